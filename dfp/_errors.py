@@ -1,0 +1,11 @@
+"""The errors that dfp adds to CVXPY's."""
+
+from cvxpy.error import DCPError
+
+
+class DFPError(DCPError):
+    """The problem does not follow the rules of disciplined fractional programming."""
+
+
+class DenominatorError(DFPError):
+    """A denominator is always zero, or takes both signs where dfp needs one."""

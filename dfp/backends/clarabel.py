@@ -1,0 +1,193 @@
+"""Clarabel as a live model.
+
+Clarabel's tolerances are absolute on its own scaling, so "Solved" can be far from the accuracy asked for.
+Each answer is measured, and one that falls short is solved again: with tight tolerances, then with the
+problem rescaled around the last point.
+"""
+
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import clarabel
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.error import SolverError
+
+from dfp.backends.solution import INFEASIBLE, REDUCED_ACCURACY, UNBOUNDED, Solution, Stop, certify
+from dfp.program import arrays
+from dfp.program.arrays import Array, Matrix
+from dfp.program.region import Cone, Duals, Region
+
+_USUAL = {"tol_gap_abs": 1e-9, "tol_gap_rel": 1e-9}
+_TIGHT = {
+    "tol_gap_abs": 1e-12,
+    "tol_gap_rel": 1e-12,
+    "tol_feas": 1e-12,
+    "static_regularization_constant": 1e-10,
+}
+_CAUTIOUS = {**_USUAL, "max_step_fraction": 0.8, "equilibrate_enable": False, "max_iter": 500}
+# Settings, and whether to rescale around the last point.
+_ATTEMPTS = ((_USUAL, False), (_TIGHT, False), (_TIGHT, True), (_CAUTIOUS, True), (_CAUTIOUS, False))
+
+
+class Clarabel:
+    def __init__(self, options: Mapping[str, Any]) -> None:
+        self._options = options
+        self._layout: _Layout | None = None
+        self._solver: Any = None
+
+    def solve(self, region: Region, cost: Array, deadline: float, accuracy: float | None) -> Solution:
+        if self._layout is None or self._layout.region is not region:
+            self._layout, self._solver = _Layout(region), None
+        best, guess, status = None, None, ""
+        for preset, rescale in _ATTEMPTS:
+            if rescale and guess is None:
+                continue
+            status, found = self._attempt(self._layout, cost, preset, guess if rescale else None, deadline)
+            if status == "MaxTime" and time.perf_counter() >= deadline:
+                raise Stop("the time limit")
+            usable = best is not None and best.residual <= REDUCED_ACCURACY
+            if status in ("PrimalInfeasible", "DualInfeasible") and not usable:
+                return INFEASIBLE if status == "PrimalInfeasible" else UNBOUNDED
+            if "Infeasible" in status or not np.isfinite(found.error):
+                continue
+            guess = found.point
+            if best is None or _rank(found) < _rank(best):
+                best = found
+            wanted = max(2e-8 * abs(best.value), 1e-11) if accuracy is None else accuracy
+            # A near miss is not worth the last resorts.
+            if best.accurate and best.error <= wanted * (5 if preset is _USUAL else 20):
+                break
+        if best is None or best.residual > REDUCED_ACCURACY:
+            raise SolverError(
+                f"Clarabel failed ({status}). The data may be badly scaled: "
+                "try other units, other solver_options or another solver."
+            )
+        return best
+
+    def _attempt(
+        self, layout: "_Layout", cost: Array, preset: Mapping[str, Any], guess: Array | None, deadline: float
+    ) -> tuple[str, Solution]:
+        settings = self._settings(preset, deadline)
+        matrix, columns, turn, size = layout.matrix, np.ones(len(cost)), None, 1.0
+        if guess is not None:
+            columns, turn = layout.centre(guess)
+            matrix = turn @ matrix @ sp.diags_array(columns)
+            size = np.abs(cost * columns)[1:].max() or 1.0
+        q = -(cost * columns)[1:] / size
+        if preset is _USUAL and self._solver is not None and self._solver.is_data_update_allowed():
+            solver = self._solver
+            solver.update(q=q, settings=settings)
+        else:
+            whole = sp.csc_array(matrix)
+            whole.sort_indices()
+            start, count = whole.indptr[1], len(q)
+            b = np.bincount(whole.indices[:start], whole.data[:start], whole.shape[0]).astype(float)
+            parts = (-whole.data[start:], whole.indices[start:], whole.indptr[1:] - start)
+            a = sp.csc_matrix(parts, shape=(whole.shape[0], count))
+            solver = clarabel.DefaultSolver(sp.csc_matrix((count, count)), q, a, b, layout.cones, settings)
+            if preset is _USUAL:
+                self._solver = solver
+        raw = solver.solve()
+        point = np.concatenate([[1.0], raw.x]) * columns
+        dual, slack = np.array(raw.z) * size, np.array(raw.s)
+        if turn is not None:
+            dual, slack = turn.T @ dual, sp.linalg.spsolve(sp.csc_array(turn), slack)
+        with np.errstate(all="ignore"):
+            return str(raw.status), certify(
+                layout.region, cost, point, layout.duals(dual), slack[layout.linear :]
+            )
+
+    def _settings(self, preset: Mapping[str, Any], deadline: float) -> Any:
+        settings = clarabel.DefaultSettings()
+        settings.verbose = False
+        for name, value in {**preset, **self._options}.items():
+            try:
+                setattr(settings, name, value)
+            except (AttributeError, TypeError, OverflowError) as error:
+                raise ValueError(f"Clarabel does not take the solver option {name}={value!r}.") from error
+        settings.time_limit = min(settings.time_limit, max(deadline - time.perf_counter(), 0.0))
+        return settings
+
+
+def _rank(solution: Solution) -> tuple[bool, float]:
+    return (False, solution.error) if solution.accurate else (True, solution.residual)
+
+
+class _Layout:
+    """A region in Clarabel's order: equalities, inequalities, cones. Column bounds become rows."""
+
+    def __init__(self, region: Region) -> None:
+        self.region = region
+        fixed = region.lower == region.upper
+        low = 1 + np.flatnonzero(np.isfinite(region.lower[1:]))
+        high = 1 + np.flatnonzero((np.isfinite(region.upper) & ~fixed)[1:])
+        self._columns = np.concatenate([low, high])
+        self._signs = np.concatenate([np.ones(len(low)), -np.ones(len(high))])
+        ends = np.concatenate([region.lower[low], region.upper[high]])
+        # A far bound must not set the scale of Clarabel's residuals.
+        self._signs /= np.maximum(np.abs(ends), 1.0)
+        bounds = arrays.csr(
+            np.column_stack([-ends * self._signs, self._signs]).ravel(),
+            np.column_stack([np.zeros_like(self._columns), self._columns]).ravel(),
+            2 * np.arange(len(ends) + 1),
+            region.width,
+        )
+        equal = np.concatenate([region.equal, fixed[self._columns]])
+        self._order = np.argsort(~equal, kind="stable")
+        linear = arrays.take(arrays.stack([region.rows, bounds], region.width), self._order)
+        self.linear = len(equal)
+        self.matrix = arrays.stack([linear, region.conic], region.width)
+        zero = int(equal.sum())
+        self.cones = [clarabel.ZeroConeT(zero), clarabel.NonnegativeConeT(self.linear - zero)]
+        self.cones += [_native(cone) for cone in region.cones]
+
+    def duals(self, dual: Array) -> Duals:
+        linear = np.empty(self.linear)
+        linear[self._order] = dual[: self.linear]
+        count = len(self.region.equal)
+        bounds = np.bincount(self._columns, -self._signs * linear[count:], self.region.width).astype(float)
+        return Duals(linear[:count], dual[self.linear :], bounds)
+
+    def centre(self, point: Array) -> tuple[Array, Matrix]:
+        """Column scales, and a map of the rows that keeps K, under which `point` has entries near 1.
+
+        CVXPY writes t >= x^2 as |(1 - t, 2x)| <= 1 + t, which cancels when t is far from 1. A hyperbolic
+        rotation of a second-order cone's first two rows keeps the cone and evens out their sum and difference.
+        """
+        size = np.abs(point)
+        typical = np.median(size[1:][size[1:] > 1e-6 * size[1:].max()]) if size[1:].any() else 1.0
+        columns = np.maximum(size, min(typical, 1.0))
+        columns[0] = 1.0
+        height = self.matrix.shape[0]
+        sizes = np.array([cone.size for cone in self.region.cones], int)
+        is_soc = np.array([cone.kind == "soc" and cone.size > 2 for cone in self.region.cones], bool)
+        first = (self.linear + np.cumsum(sizes) - sizes)[is_soc]
+        values = self.matrix @ point
+        plus, minus = np.abs(values[first] + values[first + 1]), np.abs(values[first] - values[first + 1])
+        floor = 1e-10 * (plus + minus) + 1e-300
+        angle = 0.5 * np.log((minus + floor) / (plus + floor))
+        diagonal = np.ones(height)
+        diagonal[first] = diagonal[first + 1] = np.cosh(angle)
+        mixing = sp.csr_array((np.sinh(angle), (first, first + 1)), shape=(height, height))
+        turn = sp.csr_array(sp.diags_array(diagonal) + mixing + mixing.T)
+        largest = arrays.row_max(sp.csr_array(turn @ self.matrix @ sp.diags_array(columns)))
+        by_cone = np.zeros(len(sizes))
+        np.maximum.at(by_cone, self.region.cone_of_row, largest[self.linear :])
+        largest[self.linear :] = by_cone[self.region.cone_of_row]
+        return columns, arrays.scale_rows(turn, 1 / np.where(largest > 0, largest, 1.0))
+
+
+def _native(cone: Cone) -> Any:
+    match cone.kind:
+        case "soc":
+            return clarabel.SecondOrderConeT(cone.size)
+        case "psd":
+            return clarabel.PSDTriangleConeT(cone.order)
+        case "exp":
+            return clarabel.ExponentialConeT()
+        case "power":
+            return clarabel.PowerConeT(cone.exponents[0])
+        case "geometric":
+            return clarabel.GenPowerConeT(list(cone.exponents), cone.size - len(cone.exponents))

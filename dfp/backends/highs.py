@@ -1,0 +1,252 @@
+"""HiGHS as a live model, for linear regions with or without integers. The basis outlives every change."""
+
+import signal
+import threading
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import highspy
+import numpy as np
+from cvxpy.error import SolverError
+
+from dfp.backends.solution import (
+    INFEASIBLE,
+    REDUCED_ACCURACY,
+    UNBOUNDED,
+    Solution,
+    Stop,
+    Verdict,
+    certify,
+)
+from dfp.program import arrays
+from dfp.program.arrays import Array
+from dfp.program.region import Duals, Region
+
+_Model = highspy.HighsModelStatus
+_Basis = highspy.HighsBasisStatus
+_STATUSES = np.array([_Basis.kLower, _Basis.kBasic, _Basis.kUpper, _Basis.kZero], dtype=object)
+_NO_LIMIT = 2**31 - 1
+_PRIMAL, _DUAL = 4, 1
+_USUAL = {
+    "output_flag": False,
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-9,
+    "mip_feasibility_tolerance": 1e-8,
+    "small_matrix_value": 1e-12,
+    "mip_rel_gap": 0.0,
+    "solver": "choose",
+}
+# Each retry starts from no basis.
+_RETRIES: tuple[dict[str, Any], ...] = (
+    {"presolve": "off", "simplex_strategy": _PRIMAL},
+    {"presolve": "on", "primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7},
+    {"presolve": "off", "solver": "ipm"},
+)
+_FEW_CHANGES = 40
+_WORTH_PRESOLVING = 20_000  # nonzeros
+
+
+class Highs:
+    def __init__(self, options: Mapping[str, Any]) -> None:
+        self._options = options
+        self._highs = highspy.Highs()
+        self._current: dict[str, Any] = {}
+        self._region: Region | None = None
+        self._configure({})
+
+    def solve(
+        self,
+        region: Region,
+        cost: Array,
+        deadline: float,
+        accuracy: float | None,
+        *,
+        pivots: int | None = None,
+        basic: Array | None = None,
+    ) -> Solution:
+        """With `pivots`, pause after that many primal steps. `basic` masks columns, then rows, to start from."""
+        self._load(region, keep_basis=basic is None)
+        self._highs.changeColsCost(region.width, np.arange(region.width, dtype=np.int32), cost)
+        if basic is not None:
+            self._set_basis(region, basic)
+        if region.has_integers:
+            return self._solve_integer(region, cost, deadline, accuracy)
+        small = region.rows.nnz < _WORTH_PRESOLVING
+        first: dict[str, Any] = {"presolve": "off" if small or basic is not None or pivots else "choose"}
+        if pivots:
+            first |= {"simplex_strategy": _PRIMAL, "simplex_iteration_limit": pivots}
+        best = None
+        for settings in (first, *_RETRIES):
+            if settings is not first:
+                self._highs.clearSolver()
+            status = self._run(settings, deadline)
+            if status == _Model.kTimeLimit and time.perf_counter() >= deadline:
+                raise Stop("the time limit")
+            # Presolve has been known to call an unbounded problem infeasible.
+            if status == _Model.kInfeasible and (self._current["presolve"] == "off" or not cost[1:].any()):
+                return INFEASIBLE
+            if status == _Model.kUnbounded:
+                return UNBOUNDED
+            if status == _Model.kIterationLimit and pivots and settings is first:
+                point = np.array(self._highs.getSolution().col_value)
+                return Solution(Verdict.PAUSED, point, float(cost @ point), np.inf)
+            if status == _Model.kOptimal:
+                found = self._measure(region, cost)
+                if found.accurate:
+                    return found
+                best = found if best is None or found.residual < best.residual else best
+        if best is None or best.residual > REDUCED_ACCURACY:
+            raise self._failure(status)
+        return best
+
+    def basic(self) -> Array | None:
+        """A mask of the basic columns, then the basic rows."""
+        status, variables = self._highs.getBasicVariables()
+        if status != highspy.HighsStatus.kOk:
+            return None
+        width = self._highs.getNumCol()
+        mask = np.zeros(width + len(variables), bool)
+        mask[np.where(variables >= 0, variables, width - 1 - variables)] = True
+        return mask
+
+    def farkas(self) -> Array | None:
+        """After an infeasible solve, row multipliers whose combination is negative over the bounds."""
+        _, exists, ray = self._highs.getDualRay()
+        return np.asarray(ray) if exists else None
+
+    def _solve_integer(
+        self, region: Region, cost: Array, deadline: float, accuracy: float | None
+    ) -> Solution:
+        gaps = (
+            {"mip_abs_gap": accuracy} if accuracy is not None else {"mip_abs_gap": 1e-10, "mip_rel_gap": 1e-8}
+        )
+        for presolve in ("choose", "off"):
+            status, interrupted = self._run_interruptibly({**gaps, "presolve": presolve}, deadline)
+            # An infeasible verdict is believed only without presolve, as above.
+            if status == _Model.kInfeasible and (
+                presolve == "off" or np.isfinite(region.upper - region.lower).all()
+            ):
+                return INFEASIBLE
+            if status in (_Model.kUnbounded, _Model.kUnboundedOrInfeasible):
+                return UNBOUNDED
+            stopped = interrupted or (status == _Model.kTimeLimit and time.perf_counter() >= deadline)
+            info = self._highs.getInfo()
+            if info.primal_solution_status == highspy.kSolutionStatusFeasible:
+                point = np.array(self._highs.getSolution().col_value)
+                value = float(cost @ point)
+                verdict = Verdict.SOLVED if status == _Model.kOptimal else Verdict.PAUSED
+                bound = max(info.mip_dual_bound, value)
+                return Solution(verdict, point, value, bound, None, region.violation(point), bound - value)
+            if stopped:
+                raise Stop("Ctrl-C" if interrupted else "the time limit")
+        raise self._failure(status)
+
+    def _run_interruptibly(self, settings: Mapping[str, Any], deadline: float) -> tuple[Any, bool]:
+        """Python handles a signal only while it runs, so let HiGHS call back, and stop it from there."""
+        ours = threading.current_thread() is threading.main_thread()
+        if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+            return self._run(settings, deadline), False
+        pressed: list[bool] = []
+
+        def poll(event: Any) -> None:
+            event.interrupt(bool(pressed))
+
+        signal.signal(signal.SIGINT, lambda *_: pressed.append(True))
+        self._highs.cbMipInterrupt.subscribe(poll)
+        try:
+            return self._run(settings, deadline), bool(pressed)
+        finally:
+            self._highs.cbMipInterrupt.unsubscribe(poll)
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    def _run(self, settings: Mapping[str, Any], deadline: float) -> Any:
+        seconds = min(max(deadline - time.perf_counter(), 0.0), self._options.get("time_limit", np.inf))
+        # The simplex clock runs on from one solve to the next; the mixed-integer one starts again.
+        spent = 0.0 if "mip_abs_gap" in settings else self._highs.getRunTime()
+        self._configure({"simplex_strategy": _DUAL, "simplex_iteration_limit": _NO_LIMIT, **settings})
+        self._highs.setOptionValue("time_limit", spent + seconds)
+        self._highs.run()
+        return self._highs.getModelStatus()
+
+    def _configure(self, settings: Mapping[str, Any]) -> None:
+        for name, value in {**_USUAL, **settings, **self._options}.items():
+            if name not in self._current or self._current[name] != value:
+                if self._highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
+                    raise ValueError(f"HiGHS does not take the solver option {name}={value!r}.")
+                self._current[name] = value
+
+    def _measure(self, region: Region, cost: Array) -> Solution:
+        raw = self._highs.getSolution()
+        duals = Duals(-np.array(raw.row_dual), np.zeros(0), np.array(raw.col_dual))
+        found = certify(region, cost, np.array(raw.col_value), duals)
+        # At a vertex the two sides agree exactly, but for rounding.
+        exact = found.error <= 1e-13 * (np.abs(cost) @ np.abs(found.point))
+        return replace(found, bound=found.value, error=0.0) if exact else found
+
+    def _load(self, region: Region, keep_basis: bool) -> None:
+        old, self._region = self._region, None
+        if old is None or not self._patch(old, region):
+            alike = keep_basis and old is not None and old.rows.shape == region.rows.shape
+            basis = self._highs.getBasis() if alike else None
+            rows = region.rows
+            status = self._highs.passModel(
+                region.width,
+                rows.shape[0],
+                len(rows.data),
+                int(highspy.MatrixFormat.kRowwise),
+                int(highspy.ObjSense.kMaximize),
+                0.0,
+                np.zeros(region.width),
+                region.lower,
+                region.upper,
+                np.zeros(rows.shape[0]),
+                np.where(region.equal, 0.0, np.inf),
+                rows.indptr.astype(np.int32),
+                rows.indices.astype(np.int32),
+                rows.data,
+                region.integer.astype(np.int32),
+            )
+            if status == highspy.HighsStatus.kError:
+                raise SolverError(
+                    "HiGHS refused the problem's data: it is too badly scaled. Try other units."
+                )
+            if basis is not None and basis.valid and not region.has_integers:
+                basis.alien = True
+                self._highs.setBasis(basis)
+        self._region = region
+
+    def _patch(self, old: Region, new: Region) -> bool:
+        """Edit the loaded model in place, if `new` differs only in bounds and a few coefficients."""
+        if old is new:
+            return True
+        if old.rows is not new.rows:
+            if not (arrays.same_pattern(old.rows, new.rows) and np.array_equal(old.equal, new.equal)):
+                return False
+            changed = np.flatnonzero(old.rows.data != new.rows.data)
+            if len(changed) > _FEW_CHANGES:
+                return False
+            rows = np.searchsorted(new.rows.indptr, changed, side="right") - 1
+            for row, entry in zip(rows.tolist(), changed.tolist(), strict=True):
+                self._highs.changeCoeff(row, int(new.rows.indices[entry]), float(new.rows.data[entry]))
+        if not np.array_equal(old.integer, new.integer):
+            return False
+        moved = np.flatnonzero((old.lower != new.lower) | (old.upper != new.upper)).astype(np.int32)
+        if len(moved):
+            self._highs.changeColsBounds(len(moved), moved, new.lower[moved], new.upper[moved])
+        return True
+
+    def _set_basis(self, region: Region, basic: Array) -> None:
+        resting = np.where(np.isfinite(region.lower), 0, np.where(np.isfinite(region.upper), 2, 3))
+        basis = highspy.HighsBasis()
+        basis.col_status = _STATUSES[np.where(basic[: region.width], 1, resting)].tolist()
+        basis.row_status = _STATUSES[basic[region.width :].astype(int)].tolist()
+        basis.alien = bool(basic.sum() != region.rows.shape[0])
+        self._highs.setBasis(basis)
+
+    def _failure(self, status: Any) -> SolverError:
+        return SolverError(
+            f"HiGHS failed ({self._highs.modelStatusToString(status)}). The data may be badly scaled: "
+            "try other units, other solver_options or another solver."
+        )

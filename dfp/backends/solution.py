@@ -1,0 +1,80 @@
+"""What a backend returns, and the check that stands between a solver's word and a bound.
+
+For multipliers in the dual cones, weak duality gives cost @ z <= max over the column bounds of g @ z, where
+g = cost + rows' @ y_rows + conic' @ y_cones. A solver leaves a residual in g that no bound absorbs. That
+part is charged at the size of the point found, so the bound carries the solver's error and has no units.
+"""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+import numpy as np
+
+from dfp.program.arrays import Array
+from dfp.program.region import Duals, Region
+
+FULL_ACCURACY = 2e-7
+REDUCED_ACCURACY = 2e-4
+
+
+class Stop(Exception):
+    """A limit, the callback or the user ended the run."""
+
+
+class Verdict(Enum):
+    SOLVED = auto()
+    INFEASIBLE = auto()
+    UNBOUNDED = auto()  # an improving ray exists; the region may still be empty
+    PAUSED = auto()  # at a pivot or time limit, with the best point so far
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    verdict: Verdict
+    point: Array
+    value: float
+    bound: float
+    duals: Duals | None = None
+    residual: float = 0.0  # the worse of the relative primal and dual residuals
+    error: float = 0.0  # how far the value may be from the optimum
+
+    @property
+    def solved(self) -> bool:
+        return self.verdict is Verdict.SOLVED
+
+    @property
+    def accurate(self) -> bool:
+        return self.residual <= FULL_ACCURACY
+
+
+INFEASIBLE = Solution(Verdict.INFEASIBLE, np.zeros(0), -np.inf, -np.inf)
+UNBOUNDED = Solution(Verdict.UNBOUNDED, np.zeros(0), np.inf, np.inf)
+
+
+def certify(region: Region, cost: Array, point: Array, duals: Duals, slack: Array | None = None) -> Solution:
+    """Measure a primal-dual pair. `slack` is the solver's point of K, which `conic @ point` should equal."""
+    rows = np.where(region.equal, duals.rows, np.maximum(duals.rows, 0.0))
+    ends = np.where(duals.bounds > 0, region.upper, region.lower)
+    finite = np.isfinite(ends)
+    bounds = np.where(finite, duals.bounds, 0.0)
+    reduced = region.reduced_costs(cost, rows, duals.cones)
+    bounds[0] = reduced[0]
+    left = reduced - bounds
+    bound = bounds @ np.where(finite, ends, 0.0) + np.maximum(2 * left * point, 0.0).sum()
+    value = float(cost @ point)
+    dual_size = max(1.0, np.abs(rows).max(initial=0.0), np.abs(duals.cones).max(initial=0.0))
+    breach = np.maximum(region.lower - point, point - region.upper)
+    residual = max(
+        np.abs(left).max() / min(dual_size, 1e3),
+        region.violation(point),
+        (breach / np.maximum(np.abs(point), 1.0)).max(),
+    )
+    error = abs(bound - value) + np.maximum(breach, 0.0) @ np.abs(bounds)
+    if slack is not None and len(slack):
+        miss = np.abs(region.conic @ point - slack)
+        residual = max(residual, miss.max() / max(1.0, np.abs(slack).max()))
+        error += miss @ np.abs(duals.cones)
+    if not np.isfinite(residual + error):
+        residual = error = np.inf
+    checked = Duals(rows, duals.cones, bounds)
+    return Solution(Verdict.SOLVED, point, value, max(bound, value), checked, float(residual), float(error))

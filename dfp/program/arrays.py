@@ -1,0 +1,120 @@
+"""Row operations on CSR matrices.
+
+SciPy has all of these, but its checks cost more than the work on the small matrices of a sweep or a search.
+"""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Matrix: TypeAlias = sp.csr_array
+
+
+def csr(data: Array, indices: Array, indptr: Array, width: int) -> Matrix:
+    return sp.csr_array((data, indices, indptr), shape=(len(indptr) - 1, width))
+
+
+def empty(width: int) -> Matrix:
+    return csr(np.zeros(0), np.zeros(0, np.int32), np.zeros(1, np.int32), width)
+
+
+def from_vector(vector: Array) -> Matrix:
+    (columns,) = vector.nonzero()
+    return csr(vector[columns], columns, np.array([0, len(columns)]), len(vector))
+
+
+def to_vector(matrix: Matrix, row: int = 0) -> Array:
+    entries = slice(matrix.indptr[row], matrix.indptr[row + 1])
+    vector = np.zeros(matrix.shape[1])
+    vector[matrix.indices[entries]] = matrix.data[entries]
+    return vector
+
+
+def select(columns: Array, width: int, values: Array | float = 1.0) -> Matrix:
+    """One row for each of `columns`, holding its value in that column."""
+    return csr(np.ones(len(columns)) * values, np.asarray(columns), np.arange(len(columns) + 1), width)
+
+
+def constants(values: Array, width: int) -> Matrix:
+    """Rows that hold a constant term only."""
+    return select(np.zeros(len(values), int), width, values)
+
+
+def stack(blocks: Sequence[Matrix], width: int) -> Matrix:
+    """The blocks one under another, padded on the right to `width`."""
+    starts = np.cumsum([0] + [len(block.data) for block in blocks])
+    ends = [block.indptr[1:] + start for block, start in zip(blocks, starts, strict=False)]
+    data = np.concatenate([block.data for block in blocks])
+    return csr(data, np.concatenate([block.indices for block in blocks]), np.concatenate([[0], *ends]), width)
+
+
+def widen(matrix: Matrix, width: int, shift: int = 0) -> Matrix:
+    """The same rows with `width` columns, moved right by `shift`."""
+    return csr(matrix.data, matrix.indices + shift, matrix.indptr, width)
+
+
+def row_of_entry(matrix: Matrix) -> Array:
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def entries_of(matrix: Matrix, rows: Array) -> tuple[Array, Array]:
+    """Where the entries of `rows` are in `matrix.data`, and the index pointer that they would have alone."""
+    counts = matrix.indptr[rows + 1] - matrix.indptr[rows]
+    indptr = np.concatenate([[0], np.cumsum(counts)])
+    return np.arange(indptr[-1]) + np.repeat(matrix.indptr[rows] - indptr[:-1], counts), indptr
+
+
+def take(matrix: Matrix, rows: Array) -> Matrix:
+    """The rows picked by a mask or by indices."""
+    entries, indptr = entries_of(matrix, np.flatnonzero(rows) if rows.dtype == bool else rows)
+    return csr(matrix.data[entries], matrix.indices[entries], indptr, matrix.shape[1])
+
+
+def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
+    data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    return csr(data, matrix.indices, matrix.indptr, matrix.shape[1])
+
+
+def row_max(matrix: Matrix, values: Array | None = None) -> Array:
+    """The largest magnitude in each row, or the largest of `values`, given entry by entry. 0 if empty."""
+    largest = np.zeros(matrix.shape[0])
+    filled = np.diff(matrix.indptr) > 0
+    if filled.any():
+        values = np.abs(matrix.data) if values is None else values
+        largest[filled] = np.maximum.reduceat(values, matrix.indptr[:-1][filled])
+    return largest
+
+
+def row_sum(matrix: Matrix, values: Array) -> Array:
+    """The sum in each row of `values`, given entry by entry."""
+    return np.bincount(row_of_entry(matrix), values, matrix.shape[0])
+
+
+def combine(weights: Array, matrix: Matrix) -> Array:
+    """`weights @ matrix`."""
+    terms = matrix.data * np.repeat(weights, np.diff(matrix.indptr))
+    return np.bincount(matrix.indices, terms, matrix.shape[1]).astype(float, copy=False)
+
+
+def touches(matrix: Matrix, columns: Array) -> Array:
+    """Which rows have an entry in the masked columns."""
+    return row_max(matrix, columns[matrix.indices]) > 0
+
+
+def used_columns(width: int, *matrices: Matrix) -> Array:
+    used = np.zeros(width, bool)
+    for matrix in matrices:
+        used[matrix.indices] = True
+    return used
+
+
+def same_pattern(a: Matrix, b: Matrix) -> bool:
+    return a.shape == b.shape and np.array_equal(a.indptr, b.indptr) and np.array_equal(a.indices, b.indices)
+
+
+def same(a: Matrix, b: Matrix) -> bool:
+    return a is b or (same_pattern(a, b) and np.array_equal(a.data, b.data))

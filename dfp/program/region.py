@@ -1,0 +1,175 @@
+"""A feasible set in conic form.
+
+Column 0 is the constant: every point has z[0] = 1, so an affine function is a single row. The set is
+
+    rows @ z >= 0  (= 0 where `equal`),    conic @ z in K,    lower <= z <= upper,    z[integer] whole.
+
+Letting z[0] = t vary over t >= 0 gives the closed cone over the set. That cone is the Charnes-Cooper
+transformation, for every K at once. Its points with t = 0 are the set's directions of recession.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from dfp.program import arrays
+from dfp.program.arrays import Array, Matrix
+
+
+class Cone(NamedTuple):
+    """One factor of K, over `size` consecutive rows, in Clarabel's conventions."""
+
+    kind: Literal["soc", "psd", "exp", "power", "geometric"]
+    size: int
+    exponents: tuple[float, ...] = ()
+
+    @property
+    def order(self) -> int:
+        """The side of a semidefinite cone's matrix."""
+        return int(np.sqrt(2 * self.size))
+
+
+class Duals(NamedTuple):
+    """Multipliers of a maximum: gradient + rows' @ self.rows + conic' @ self.cones = self.bounds."""
+
+    rows: Array
+    cones: Array
+    bounds: Array
+
+    def times(self, factor: float) -> "Duals":
+        return Duals(self.rows * factor, self.cones * factor, self.bounds * factor)
+
+    def within(self, region: "Region") -> "Duals":
+        """Drop what belongs to rows, cones and columns that were added to `region`."""
+        rows, cones = region.rows.shape[0], region.conic.shape[0]
+        return Duals(self.rows[:rows], self.cones[:cones], self.bounds[: region.width])
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    rows: Matrix
+    equal: Array
+    conic: Matrix
+    cones: tuple[Cone, ...]
+    lower: Array
+    upper: Array
+    integer: Array
+
+    @property
+    def width(self) -> int:
+        return len(self.lower)
+
+    @property
+    def is_linear(self) -> bool:
+        return not self.cones
+
+    @cached_property
+    def has_integers(self) -> bool:
+        return bool(self.integer.any())
+
+    @cached_property
+    def cone_of_row(self) -> Array:
+        return np.repeat(np.arange(len(self.cones)), [cone.size for cone in self.cones])
+
+    def add_rows(self, rows: Matrix, equal: Array | bool = False) -> "Region":
+        flags = np.concatenate([self.equal, np.broadcast_to(equal, rows.shape[0])])
+        return replace(self, rows=arrays.stack([self.rows, rows], self.width), equal=flags)
+
+    def add_cones(self, conic: Matrix, cones: tuple[Cone, ...]) -> "Region":
+        return replace(self, conic=arrays.stack([self.conic, conic], self.width), cones=self.cones + cones)
+
+    def add_columns(self, lower: Array, upper: Array) -> "Region":
+        width = self.width + len(lower)
+        return replace(
+            self,
+            rows=arrays.widen(self.rows, width),
+            conic=arrays.widen(self.conic, width),
+            lower=np.concatenate([self.lower, lower]),
+            upper=np.concatenate([self.upper, upper]),
+            integer=np.concatenate([self.integer, np.zeros(len(lower), bool)]),
+        )
+
+    def bounded(self, columns: Array, lower: Array | float, upper: Array | float) -> "Region":
+        """The region with new bounds on some columns."""
+        low, high = self.lower.copy(), self.upper.copy()
+        low[columns], high[columns] = lower, upper
+        return replace(self, lower=low, upper=high)
+
+    def relaxed(self) -> "Region":
+        return replace(self, integer=np.zeros(self.width, bool)) if self.has_integers else self
+
+    def fibre(self, point: Array) -> "Region":
+        """The continuous region left when the integer columns take the rounded values of `point`."""
+        if not self.has_integers:
+            return self
+        values = np.clip(np.round(point), self.lower, self.upper)[self.integer]
+        return self.bounded(self.integer, values, values).relaxed()
+
+    def keep(self, rows: Array, cones: Array) -> "Region":
+        """Only the masked rows and cones."""
+        return replace(
+            self,
+            rows=arrays.take(self.rows, rows),
+            equal=self.equal[rows],
+            conic=arrays.take(self.conic, cones[self.cone_of_row]),
+            cones=tuple(cone for cone, kept in zip(self.cones, cones, strict=True) if kept),
+        )
+
+    def split(self, columns: Array) -> tuple[Array, Array]:
+        """Which rows, and which cones, involve the masked columns."""
+        hits = np.bincount(self.cone_of_row, arrays.touches(self.conic, columns), len(self.cones))
+        return arrays.touches(self.rows, columns), hits > 0
+
+    @cached_property
+    def hull(self) -> "Region":
+        """The cone over the continuous region. Its columns are (1, t, t * z[1:]); rows keep their order."""
+        width = self.width + 1
+        blocks = [self.rows]
+        for bound, sign in ((self.lower, 1.0), (self.upper, -1.0)):
+            columns = 1 + np.flatnonzero(np.isfinite(bound[1:]) & (bound[1:] != 0))
+            data = sign * np.column_stack([-bound[columns], np.ones(len(columns))]).ravel()
+            indices = np.column_stack([np.zeros_like(columns), columns]).ravel()
+            blocks.append(arrays.csr(data, indices, 2 * np.arange(len(columns) + 1), self.width))
+        rows = arrays.widen(arrays.stack(blocks, self.width), width, 1)
+        return Region(
+            rows,
+            np.concatenate([self.equal, np.zeros(rows.shape[0] - len(self.equal), bool)]),
+            arrays.widen(self.conic, width, 1),
+            self.cones,
+            np.concatenate([[1.0], np.where(self.lower >= 0, 0.0, -np.inf)]),
+            np.concatenate([[1.0], np.where(self.upper <= 0, 0.0, np.inf)]),
+            np.zeros(width, bool),
+        )
+
+    def section(self, form: Array, level: float = 1.0) -> "Region":
+        """The part of the hull where a form, homogenised, equals `level`."""
+        return self.hull.add_rows(arrays.from_vector(np.concatenate([[-level], form])), equal=True)
+
+    @cached_property
+    def is_cone(self) -> bool:
+        """Whether no constraint has a constant term, so that every multiple of a point is feasible."""
+        return not self.has_integers and not (
+            (self.hull.rows.indices == 1).any() or (self.conic.indices == 0).any()
+        )
+
+    def interval(self, forms: Matrix) -> tuple[Array, Array]:
+        """The range of each form over the column bounds alone."""
+        with np.errstate(invalid="ignore"):
+            ends = np.stack([forms.data * self.lower[forms.indices], forms.data * self.upper[forms.indices]])
+        ends[:, forms.data == 0] = 0
+        return arrays.row_sum(forms, ends.min(axis=0)), arrays.row_sum(forms, ends.max(axis=0))
+
+    def violation(self, point: Array) -> float:
+        """The worst breach of a linear row, relative to the size of that row's terms."""
+        values = self.rows @ point
+        breach = np.where(self.equal, np.abs(values), -values)
+        if breach.max(initial=0.0) <= 1e-10:
+            return 0.0
+        size = arrays.row_sum(self.rows, np.abs(self.rows.data * point[self.rows.indices]))
+        return float((breach / np.maximum(size, 1.0)).max())
+
+    def reduced_costs(self, gradient: Array, rows: Array, cones: Array) -> Array:
+        reduced = gradient + arrays.combine(rows, self.rows)
+        return reduced + arrays.combine(cones, self.conic) if self.cones else reduced
