@@ -1,0 +1,1 @@
+"""One method to a file, each on the standard form. `choice` picks among them."""

@@ -1,0 +1,120 @@
+"""The Charnes-Cooper transformation: one ratio in one solve.
+
+A ratio of affine forms is the same at z and at any multiple y = t z. So maximise n @ y over the cone over the
+region, with d @ y held constant, and read z = y / t. If the transformed multipliers are m, then those of the
+ratio are m / d(z). A solution with t = 0 is a ray, which `attainment` resolves.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dfp.algorithms.domain import ZERO, find_point, unbounded
+from dfp.algorithms.run import INFEASIBLE, End, Outcome, Run
+from dfp.backends.solution import Solution, Verdict
+from dfp.program import arrays
+from dfp.program.arrays import Array, Matrix
+from dfp.program.ratios import CONCAVE, CONVEX
+from dfp.program.region import Duals, Region
+from dfp.program.standard import Standard
+
+UNBOUNDED_NOTE = (
+    "The ratio {ratio} has no limit: its denominator {denominator} reaches zero, "
+    "or its numerator grows along a ray."
+)
+
+
+def charnes_cooper(p: Standard, run: Run) -> Outcome:
+    level = typical(p.region, p.d)
+    found = solve_section(p, run, level)
+    curvature, index = p.den.curvature[0], p.den.index[0]
+    if found.verdict is Verdict.INFEASIBLE:
+        return _without_point(p, run)
+    if curvature == CONCAVE and found.value > ZERO * level:
+        verdict = unbounded(p, run)
+        return Outcome(End.NEGATIVE, culprit=index) if verdict.end is End.UNBOUNDED else verdict
+    if found.verdict is Verdict.UNBOUNDED:
+        return unbounded(p, run, UNBOUNDED_NOTE, index)
+    y, value, bound = found.point[1:], found.value / level, found.bound / level
+    if curvature == CONVEX and value <= 1e-7:
+        # Slack in the denominator always reaches 0, so ask whether the numerator does.
+        top = run.pool.solve(p.region, p.n, accuracy=1e-11)
+        if top.verdict is Verdict.INFEASIBLE:
+            return INFEASIBLE
+        if top.bound < -ZERO:
+            return Outcome(End.NEGATIVE, bound=0.0, culprit=index)
+        if top.value <= ZERO:
+            y, value = top.point, 0.0
+    if p.region.is_cone and p.n[0] == 0 and p.d[0] == 0:
+        y[0] = 1.0  # t appears nowhere, so any value will do
+    if y[0] > 0:
+        run.offer(y / y[0], value)
+    run.tighten(bound)
+    run.step(last=True)
+    duals = section_duals(p.region, found.duals, p.n - value * p.d)
+    return Outcome(End.SOLVED, y, value, bound, duals, np.ones(1), found.accurate)
+
+
+def solve_section(p: Standard, run: Run, level: float, *, rays_only: bool = False) -> Solution:
+    section = p.region.section(p.d, level)
+    if rays_only:
+        section = section.bounded(np.array([1]), 0.0, 0.0)
+    return run.pool.solve(section, np.concatenate([[0.0], p.n]), "section")
+
+
+def section_duals(region: Region, duals: Duals | None, gradient: Array) -> Duals | None:
+    """Multipliers on `region` from those on a section of its hull, where bounds had become rows."""
+    if duals is None:
+        return None
+    rows, cones, _ = duals.within(region)
+    return Duals(rows, cones, region.reduced_costs(gradient, rows, cones))
+
+
+def typical(region: Region, form: Array) -> float:
+    """The size of a form at a point with entries near 1. Normalising to this keeps y and t near 1 too."""
+    return float(np.abs(form) @ np.abs(np.clip(1.0, region.lower, region.upper))) or 1.0
+
+
+def homogenise(p: Standard, inner: Array | None = None) -> Standard:
+    """The same ratios over a section of the hull, where the denominators have a fixed sum.
+
+    Only the columns masked by `inner` are scaled by t. The others must share no constraint with them.
+    """
+    region, width = p.region, p.region.width + 1
+    total = arrays.combine(np.ones(p.count), p.den.forms)
+    if inner is None:
+        section = region.section(total, typical(region, total))
+    else:
+        outer = ~inner
+        outer[0] = False
+        rows, cones = region.split(outer)
+        scaled = region.keep(~rows, ~cones).bounded(outer, -np.inf, np.inf)
+        rest = region.keep(rows, cones)
+        section = (
+            scaled.section(total, typical(region, total))
+            .bounded(1 + np.flatnonzero(outer), region.lower[outer], region.upper[outer])
+            .add_rows(_make_room(rest.rows), rest.equal)
+            .add_cones(_make_room(rest.conic), rest.cones)
+        )
+    den = replace(p.den, forms=arrays.widen(p.den.forms, width, 1), floor=np.zeros(p.count))
+    return replace(
+        p,
+        region=section,
+        cost=np.insert(p.cost, 1, 0.0),
+        num=arrays.widen(p.num, width, 1),
+        root=arrays.widen(p.root, width, 1),
+        den=den,
+        guards=replace(p.guards, forms=arrays.widen(p.guards.forms, width, 1), floor=0 * p.guards.floor),
+        column=p.column + 1,
+    )
+
+
+def _make_room(forms: Matrix) -> Matrix:
+    """Forms that keep their constant term, with a column for t inserted."""
+    return arrays.csr(forms.data, forms.indices + (forms.indices > 0), forms.indptr, forms.shape[1] + 1)
+
+
+def _without_point(p: Standard, run: Run) -> Outcome:
+    """The section is empty: so is the region, or else the denominator is zero all over it."""
+    found = find_point(p, run)
+    return Outcome(End.VANISHES, bound=-np.inf, culprit=p.den.index[0]) if found.end is End.SOLVED else found

@@ -1,0 +1,189 @@
+"""Dinkelbach's method for one ratio.
+
+F(q) = max n - q d is convex and decreasing, and its root is the optimum. Setting q to the ratio at the
+maximiser is Newton's method on F. Only the cost changes between solves. Every point has
+n / d <= q + F(q) / d, so a floor under d turns F into a bound on the ratio, free of units.
+
+If F(q) is infinite, q is below the ratio along some ray, and jumps to the best such ratio. Where the
+denominator reaches zero over a cone, F is too flat at its root to prove anything; there the last step is one
+Charnes-Cooper solve.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from cvxpy.error import SolverError
+
+from dfp.algorithms.charnes_cooper import UNBOUNDED_NOTE, charnes_cooper, solve_section
+from dfp.algorithms.domain import ZERO, find_point, unbounded
+from dfp.algorithms.run import INFEASIBLE, End, Outcome, Run
+from dfp.backends.solution import Solution, Stop, Verdict
+from dfp.program.arrays import Array
+from dfp.program.ratios import AFFINE, CONCAVE, CONVEX
+from dfp.program.standard import Standard
+
+Maximiser = Callable[[Array, float], Solution]  # of a cost, to an accuracy
+_PATIENCE = 60  # full solves; convergence is superlinear, so more means a flat root
+
+
+class Degenerate(Exception):
+    """Over integers, F cannot settle the problem; a search on the integer columns can."""
+
+
+def dinkelbach(p: Standard, run: Run, maximise: Maximiser | None = None) -> Outcome:
+    def whole(cost: Array, accuracy: float) -> Solution:
+        found = run.pool.solve(p.region, cost, "main", accuracy)
+        if found.verdict is Verdict.PAUSED:
+            run.offer(found.point, float(p.ratios(found.point)[0]))
+            raise Stop("the time limit or Ctrl-C")
+        return found
+
+    try:
+        return _Newton(p, run, maximise or whole).iterate()
+    except (Degenerate, SolverError):
+        if p.region.has_integers or (maximise is not None and p.den.floor[0] > 0):
+            raise
+        return charnes_cooper(p, run)
+
+
+class _Newton:
+    def __init__(self, p: Standard, run: Run, maximise: Maximiser) -> None:
+        self.p, self.run, self.maximise = p, run, maximise
+        self.curvature, self.index = p.den.curvature[0], p.den.index[0]
+        self.floor = float(p.den.floor[0])
+        self.ray: Array | None = None
+        self.horizon = -np.inf  # the best ratio along a ray, once it is needed
+
+    def iterate(self) -> Outcome:
+        p, run = self.p, self.run
+        q, size, solves = self._first_level(), 1.0, 0
+        while solves < _PATIENCE:
+            found = self.maximise(p.n - q * p.d, 1e-8 * max(abs(q), 1e-3) * size)
+            solves += found.verdict is not Verdict.PAUSED
+            if found.verdict is Verdict.INFEASIBLE:
+                return INFEASIBLE
+            verdict = self._look_along_rays() if found.verdict is Verdict.UNBOUNDED else self._take(found, q)
+            if verdict is not None:
+                return verdict
+            best = max(run.value, self.horizon)
+            stalled = found.solved and abs(best - q) <= 1e-9 * max(abs(q), 1e-3)
+            if found.solved and (self._proved(best) or (stalled and self._prove(found, q, best))):
+                run.step(q, last=True)
+                return self._finish(found, q)
+            if stalled:
+                raise Degenerate
+            run.step(q)
+            size = size if run.point is None else max(p.d @ run.point, ZERO)
+            q = best + (1e-10 * abs(best) if best == self.horizon and not p.region.is_linear else 0.0)
+        raise Degenerate
+
+    def _first_level(self) -> float:
+        if self.run.point is not None:
+            return self.run.value
+        if self.curvature == AFFINE:
+            return best_over_bounds(self.p)
+        return 0.0 if self.curvature == CONVEX else -1.0
+
+    def _take(self, found: Solution, q: float) -> Outcome | None:
+        """Learn a point and a bound from one maximiser; an outcome if that settles the problem."""
+        p, run, point = self.p, self.run, found.point
+        n, d = p.n @ point, p.d @ point
+        if found.verdict is Verdict.PAUSED and (d <= ZERO or p.region.violation(point) > ZERO):
+            return None
+        if self.curvature == CONCAVE and n > ZERO:
+            return Outcome(End.NEGATIVE, culprit=self.index)
+        if self.curvature == CONVEX and q == 0 and found.bound < -ZERO:
+            return Outcome(End.NEGATIVE, bound=0.0, culprit=self.index)
+        if d > (ZERO if p.region.is_linear else 1e-6) or self.floor > 0:
+            run.offer(point, float(p.ratios(point)[0]))
+        elif n > ZERO or not p.region.is_linear:
+            raise Degenerate
+        elif run.point is None and self.ray is None:
+            inside = find_point(p, run)
+            if inside.point is None:
+                return inside
+            run.offer(inside.point, float(p.ratios(inside.point)[0]))
+        self._bound(found, q)
+        return None
+
+    def _bound(self, found: Solution, q: float) -> None:
+        p = self.p
+        rounding = 1e-13 * (np.abs(p.n) + abs(q) * np.abs(p.d)) @ np.abs(found.point)
+        if found.bound <= rounding:
+            self.run.tighten(q)
+        elif self.floor > 0:
+            self.run.tighten(q + found.bound / self.floor)
+
+    def _proved(self, best: float) -> bool:
+        """One ratio is solved to the solver's accuracy, whatever the gap asked for."""
+        wanted = 1e-12 if self.p.region.is_linear and not self.p.region.has_integers else 1e-8
+        return bool(self.run.bound - best <= min(wanted * abs(best), self.run.tolerance))
+
+    def _prove(self, found: Solution, q: float, best: float) -> bool:
+        """At the root, with a floor too low to give a bound. Only good points need one."""
+        p, run = self.p, self.run
+        if run.bound - best > min(1e-7 * abs(best), run.tolerance):
+            near = best - 0.01 * abs(best)
+            good = p.region.relaxed().add_rows(p.level_rows(np.array([near])))
+            self.floor = max(self.floor, -run.pool.solve(good, -p.d, accuracy=1e-8).bound)
+            self._bound(found, q)
+        if run.bound > max(run.cutoff, best) and p.region.has_integers:
+            above = best + 0.5 * run.tolerance
+            self._bound(self.maximise(p.n - above * p.d, 0.0), above)
+        return bool(run.bound <= max(run.cutoff, best + 1e-9 * abs(best)))
+
+    def _look_along_rays(self) -> Outcome | None:
+        p, run = self.p, self.run
+        if self.ray is not None or self.curvature == CONCAVE:
+            raise Degenerate
+        found = solve_section(p.over(p.region.relaxed()), run, 1.0, rays_only=True)
+        if not found.solved:  # so some ray raises the numerator and leaves the denominator alone
+            if not p.region.is_linear:
+                raise Degenerate
+            return unbounded(p, run, UNBOUNDED_NOTE, self.index)
+        self.ray, self.horizon = found.point[1:], found.value
+        self.ray[0] = 0.0
+        return None
+
+    def _finish(self, found: Solution, q: float) -> Outcome:
+        p, run = self.p, self.run
+        point, value = run.point, run.value
+        last = float(p.ratios(found.point)[0])
+        if p.d @ found.point > ZERO and last >= value - 1e-12 * abs(value):
+            point, value = found.point, last  # the point that the multipliers belong to
+        if self.horizon > value + 1e-12 * abs(self.horizon):
+            if p.region.has_integers:
+                return self._approach_horizon()
+            point, value = self.ray, self.horizon
+        duals = found.duals if abs(q - value) <= 1e-6 * max(abs(value), 1e-3) else None
+        if duals is None and found.duals is not None:
+            duals = self.maximise(p.n - value * p.d, 1e-9).duals
+        return Outcome(End.SOLVED, point, value, max(run.bound, value), duals, np.ones(1), found.accurate)
+
+    def _approach_horizon(self) -> Outcome:
+        p = self.p
+        near = self.horizon - 5e-5 * max(abs(self.horizon), 0.05)
+        found = self.run.pool.solve(p.region.add_rows(p.level_rows(np.array([near]))), -p.d, accuracy=1e3)
+        if not found.solved:
+            raise Degenerate
+        note = "The supremum is approached only as the denominator {denominator} grows without limit."
+        outcome = self.run.outcome(End.UNATTAINED, note, self.index)
+        return replace(outcome, point=found.point, value=self.horizon, bound=self.horizon)
+
+
+def best_over_bounds(p: Standard) -> float:
+    """The ratio's optimum over the column bounds alone, or 0 if they do not confine it.
+
+    From this q the first basis is already close to the last, which saves most of the pivots.
+    """
+    used = (p.n != 0) | (p.d != 0)
+    n, d, lower, upper = p.n[used], p.d[used], p.region.lower[used], p.region.upper[used]
+    if not np.isfinite(upper - lower).all() or np.minimum(d * lower, d * upper).sum() <= 0:
+        return 0.0
+    q = n @ lower / (d @ lower)
+    while True:
+        corner = np.where(n - q * d > 0, upper, lower)
+        previous, q = q, n @ corner / (d @ corner)
+        if q <= previous:
+            return float(previous)

@@ -1,0 +1,66 @@
+"""Ratios that are convex constraints in disguise.
+
+Two shapes make r <= n / d a rotated second-order cone:
+
+    n = a d - b with b >= 0  (c / x, x / (a x + b)):    (a - r) d >= b
+    n = -u^2                 (square(x) / y):           (-r) d >= u^2
+
+Both read (a - r) d >= w^2, and hold for a concave d too when a = 0.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from dfp.program import arrays
+from dfp.program.arrays import Array, Matrix
+from dfp.program.ratios import AFFINE, CONVEX
+from dfp.program.region import Cone
+from dfp.program.standard import Kind, Standard
+
+
+def unmask(p: Standard, cones_allowed: bool) -> Standard | None:
+    """The problem with its disguised ratios written as cones, or None if that is no gain."""
+    slope, w, found = _recognise(p)
+    # A search over a linear region is faster than one over cones, even with fewer ratios.
+    if not cones_allowed or not found.any() or (p.region.is_linear and not found.all()):
+        return None
+    width, count = p.region.width, int(found.sum())
+    room = arrays.constants(slope[found], width) - arrays.select(p.column[found], width)
+    d, w = arrays.take(p.den.forms, found), arrays.take(w, found)
+    # Balance the two factors, taking d to be near 1.
+    size = arrays.row_max(w)
+    size[size == 0] = 1.0
+    room, d = arrays.scale_rows(room, 1 / size), arrays.scale_rows(d, size)
+    rows = arrays.stack([room + d, room - d, 2 * w], width)
+    region = p.region.add_cones(
+        arrays.take(rows, np.arange(3 * count).reshape(3, count).T.ravel()), (Cone("soc", 3),) * count
+    )
+    return replace(
+        p,
+        kind=Kind.CONVEX if found.all() else Kind.GENERAL,
+        region=region,
+        num=arrays.take(p.num, ~found),
+        root=arrays.take(p.root, ~found),
+        den=p.den.take(~found),
+        shift=p.shift[~found],
+        column=p.column[~found],
+        exact=p.exact[~found],
+    )
+
+
+def _recognise(p: Standard) -> tuple[Array, Matrix, Array]:
+    """For each ratio a and w, and whether it has such a form at all."""
+    width = p.region.width
+    varying = sp.diags_array(np.arange(width) > 0, dtype=float)
+    n, d = sp.csr_array(p.num @ varying), sp.csr_array(p.den.forms @ varying)
+    slope = n.multiply(d).sum(axis=1) / np.maximum(d.multiply(d).sum(axis=1), 1e-300)
+    parallel = arrays.row_max(n - arrays.scale_rows(d, slope)) <= 1e-13 * arrays.row_max(n)
+    deficit = -(p.level_rows(slope) @ np.eye(1, width)[0])
+    hyperbola = parallel & (deficit >= 0) & ((p.den.curvature == AFFINE) | (slope == 0))
+    square = (np.diff(p.root.indptr) > 0) & ~hyperbola
+    w = arrays.constants(np.sqrt(np.where(hyperbola, deficit, 0.0)), width) + arrays.scale_rows(
+        p.root, square
+    )
+    return np.where(hyperbola, slope, 0.0), w, (hyperbola | square) & ~p.exact & (p.den.curvature != CONVEX)

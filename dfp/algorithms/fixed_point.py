@@ -1,0 +1,198 @@
+"""The weighted fixed-point scheme for several ratios.
+
+At a point with ratios f_i and weights u_i = 1 / d_i, replace each ratio by its tangent f_i + u_i (n_i - f_i d_i)
+and solve the convex problem that remains. What it gains is the residual, which is zero exactly at a
+stationary point. Without the weights a fixed point is not even stationary, and with them it need not be global.
+
+Jumping to the maximiser can cycle, so every step must be an ascent. The tangent's error is (change in f_i)
+times (relative change in d_i), so limits on the denominators alone control it. Each has its own limit, which
+shrinks when that denominator turns back. A sum is then maximised along the step. In any other problem the
+step is made feasible again by a solve with the denominators held, where the tangent is exact.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from cvxpy.error import SolverError
+
+from dfp.algorithms.domain import find_point
+from dfp.algorithms.run import End, Outcome, Run
+from dfp.backends.solution import Solution, Verdict
+from dfp.program import arrays
+from dfp.program.arrays import Array
+from dfp.program.ratios import CONVEX
+from dfp.program.region import Duals
+from dfp.program.standard import Standard
+
+_PATIENCE = 2000
+_RUNAWAY = 1e12
+_STEPS = np.unique(np.concatenate([np.linspace(0, 1, 17), 0.25 ** np.arange(3, 12)]))
+
+
+class Ray(Exception):
+    """The objective improves without end while every denominator stands still."""
+
+
+def fixed_point(p: Standard, run: Run) -> Outcome:
+    ascent = Ascent(p, run)
+    start = run.point
+    if start is None:
+        inside = find_point(p, run)
+        if inside.point is None:
+            return inside
+        start = ascent.complete(inside.point, attempts=40)
+    if start is None:
+        raise SolverError(
+            "The fixed-point scheme found no point that meets the constraints on ratios. "
+            "Give one with warm_start=True, or use algorithm='branch-and-bound'."
+        )
+    point = ascent.climb(start, _PATIENCE, report=True)
+    run.step(last=True)
+    note = "A fixed point, with no proof that it is the global optimum."
+    return replace(run.outcome(End.STATIONARY, note), duals=ascent.duals(point))
+
+
+class Ascent:
+    """Local moves on one problem. Every feasible point met is offered to the run."""
+
+    def __init__(self, p: Standard, run: Run) -> None:
+        self.p, self.run = p, run
+        self._width = width = p.region.width
+        self._d = width + np.arange(p.count)
+        free = np.full(p.count, np.inf)
+        ties = arrays.widen(p.den.forms, width + p.count) - arrays.select(self._d, width + p.count)
+        self._region = p.region.add_columns(-free, free).add_rows(ties, equal=True)
+        self._weights = p.cost[p.column]
+        self._rest = np.where(p.ratio_columns, 0.0, p.cost)
+        # Below this, a solver's error in the numerator would pass for a better ratio.
+        self._least = np.where(p.den.floor > 0, 0.5 * p.den.floor, 1e-8 if p.region.is_linear else 1e-6)
+
+    def complete(self, point: Array, attempts: int = 3) -> Array | None:
+        """A feasible point near one that meets every constraint but those that tie ratios to their columns."""
+        p = self.p
+        point = np.clip(point, p.region.lower, p.region.upper)
+        if (p.den.forms @ point < self._least).any():
+            return None
+        if p.is_sum:
+            point[p.column] = p.ratios(point)
+            self.run.offer(point, float(p.cost @ point))
+            return point
+        limit = 0.0
+        for _ in range(attempts):
+            found = self._step(point, np.full(p.count, limit))
+            if not found.solved:
+                limit = max(10 * limit, 3 * self._breach(point), 1e-7) if limit < 1 else np.inf
+                continue
+            point = found.point
+            if self._breach(point) <= 1e-9 and found.accurate:
+                self.run.offer(point, float(p.cost @ point))
+                return point
+            limit = min(3 * self._breach(point), 0.5)
+        return None
+
+    def climb(self, point: Array, patience: int, report: bool = False) -> Array:
+        """Ascend from a feasible point until the residual is negligible."""
+        p = self.p
+        limits, trend, fresh = np.full(p.count, np.inf), np.zeros(p.count), True
+        for _ in range(patience):
+            value = float(p.cost @ point)
+            found = self._step(point, limits)
+            if found.verdict is Verdict.UNBOUNDED:
+                limits = np.minimum(limits, 1.0)
+                continue
+            if not len(found.point) or abs(value) > _RUNAWAY:
+                break
+            change = (p.den.forms @ found.point) / (p.den.forms @ point) - 1
+            moved, length = self._advance(point, found.point)
+            gain = 0.0 if moved is None else float(p.cost @ moved) - value
+            if moved is not None and gain > 0:
+                point = moved
+            if report:
+                self.run.step()
+            negligible = max(1e-3 * self.run.tolerance, 1e-13 * abs(value), found.error)
+            if found.value - value <= negligible:
+                if fresh:
+                    break
+                # Tight limits can hide a long step that pays: look once more without them.
+                limits, trend, fresh = np.full(p.count, np.inf), np.zeros(p.count), True
+                continue
+            fresh = fresh and gain <= 100 * negligible
+            limits = _adapt(limits, change, trend, length if gain > 0 else 0.0)
+            trend = change
+        return point
+
+    def duals(self, point: Array) -> Duals | None:
+        """At a stationary point, the tangent problem's multipliers are the problem's own."""
+        if self.p.region.has_integers:
+            return None
+        try:
+            found = self._step(point, np.full(self.p.count, 0.5))
+        except (SolverError, Ray):
+            return None
+        value = float(self.p.cost @ point)
+        if found.duals is None or found.value - value > 1e-3 * max(abs(value), 1e-2):
+            return None
+        return found.duals.within(self.p.region)
+
+    def _step(self, point: Array, limits: Array) -> Solution:
+        """Solve the tangent problem, with each denominator within its relative limit."""
+        p, d = self.p, self.p.den.forms @ point
+        ratios = p.ratios(point)
+        low = np.minimum(np.maximum(d * np.maximum(1 - limits, 1e-3), 2 * self._least), d)
+        region = self._region.bounded(self._d, low, d * (1 + limits))
+        if not self.run.pool.takes_integers(region):
+            region = region.fibre(np.concatenate([point, d]))
+        # Where a ratio counts as 0, raising its numerator is free of gain, but must not be forced.
+        idle = (p.den.curvature == CONVEX) & (p.num @ point < 0)
+        if p.is_sum:
+            slopes = self._weights / d
+            cost = self._rest + arrays.combine(slopes, p.num) - arrays.combine(slopes * ratios, p.den.forms)
+            cost[0] += self._weights @ ratios - slopes @ np.where(idle, p.num @ point, 0.0)
+        else:
+            cost = p.cost
+            tangents = arrays.scale_rows(p.level_rows(ratios), np.where(idle, 0.0, 1 / d))
+            tangents = tangents + arrays.constants(ratios, self._width) - arrays.select(p.column, self._width)
+            region = region.add_rows(tangents, p.exact)
+        accuracy = max(0.02 * self.run.tolerance, 1e-10) if self.run.point is not None else None
+        found = self.run.pool.solve(region, np.concatenate([cost, np.zeros(p.count)]), "tangent", accuracy)
+        if found.verdict is Verdict.UNBOUNDED and np.isfinite(limits).all() and not idle.any():
+            if p.is_sum or (self.run.pool.solve(region, np.zeros(region.width)).solved and not limits.any()):
+                raise Ray
+            if limits.any():
+                return self._step(point, 0 * limits)
+        return replace(found, point=found.point[: self._width])
+
+    def _advance(self, point: Array, target: Array) -> tuple[Array | None, float]:
+        """A feasible point on the way to `target`, and how far along it is."""
+        p = self.p
+        if not p.is_sum or p.region.has_integers:
+            return self.complete(target), 1.0
+        move = target - point
+        n, dn, d, dd = p.num @ point, p.num @ move, p.den.forms @ point, p.den.forms @ move
+        clipped = np.where(p.den.curvature == CONVEX, 0.0, -np.inf)
+        slope, steps = self._rest @ move, _STEPS
+        for _ in range(6):
+            ratios = (n + np.outer(steps, dn)) / np.maximum(d + np.outer(steps, dd), self._least)
+            best = int(np.argmax(np.maximum(ratios, clipped) @ self._weights + slope * steps))
+            length = float(steps[best])
+            if length in (0.0, 1.0) and steps[1] - steps[0] < 1e-3 and steps[-1] - steps[-2] < 1e-2:
+                break
+            steps = np.linspace(steps[max(best - 1, 0)], steps[min(best + 1, len(steps) - 1)], 17)
+        return self.complete(point + length * move), length
+
+    def _breach(self, point: Array) -> float:
+        """How far the ratio columns overstate the ratios."""
+        ratios = self.p.ratios(point)
+        excess = (point[self.p.column] - ratios) / np.maximum(np.abs(ratios), 1.0)
+        return float(np.where(self.p.exact, np.abs(excess), excess).max(initial=0.0))
+
+
+def _adapt(limits: Array, change: Array, trend: Array, length: float) -> Array:
+    """New move limits after a step that changed the denominators by `change` and was followed for `length`."""
+    size = np.abs(change)
+    if length == 0:
+        return 0.25 * np.minimum(limits, size.max())
+    if np.isinf(limits).any():
+        return limits if length == 1 else length * np.maximum(size, 0.1 * size.max())
+    factors = np.where(change * trend < 0, 0.5, np.where(size > 0.9 * limits, 1.5, 1.0))
+    return limits * factors * max(length, 0.5) ** 0.5

@@ -1,0 +1,138 @@
+"""The largest smallest ratio, by the generalised Dinkelbach method (Crouzeix, Ferland and Schaible).
+
+    F(q) = max s   subject to   n_i - q d_i >= s w_i  for every i.
+
+With w_i the denominators at the last point, s is in the ratios' units and the iteration q <- min_i f_i
+converges superlinearly. Every point has min_i f_i <= q + F(q) max_i w_i / d_i, which is the bound; F(q) <= 0
+proves q with no floor under d. If F is infinite, or all denominators can vanish together, the iteration runs
+over a section of the region's hull instead.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dfp.algorithms.charnes_cooper import homogenise, section_duals
+from dfp.algorithms.domain import ZERO, find_point, unbounded
+from dfp.algorithms.run import INFEASIBLE, End, Outcome, Run
+from dfp.backends.solution import Solution, Stop, Verdict
+from dfp.program import arrays
+from dfp.program.arrays import Array
+from dfp.program.ratios import CONCAVE, CONVEX
+from dfp.program.standard import Standard
+
+_PATIENCE = 200
+_RUNAWAY = 1e9
+_UNBOUNDED = "All the ratios grow without limit together, among them {ratio}."
+
+
+def max_min(p: Standard, run: Run) -> Outcome:
+    if p.region.has_integers:
+        return _iterate(p, run)
+    if not _vanish_together(p, run):
+        outcome = _iterate(p, run)
+        if outcome.end is not End.UNBOUNDED:
+            return outcome
+    # Where every denominator is zero and every numerator positive, all the ratios have a pole.
+    poles = p.region.hull.add_rows(arrays.widen(-p.den.forms, p.region.width + 1, 1))
+    poles = poles.add_rows(
+        arrays.widen(p.num, poles.width, 1) - arrays.constants(np.ones(p.count), poles.width)
+    )
+    if not (p.den.curvature == CONCAVE).any() and run.pool.solve(poles, np.zeros(poles.width)).solved:
+        return unbounded(p, run, _UNBOUNDED, p.den.index[0])
+    outcome = _iterate(homogenise(p), run.transformed(lambda y: y[1:] / y[1] if y[1] > ZERO else None))
+    if outcome.end is End.INFEASIBLE:
+        return find_point(p, run)
+    if outcome.end is End.UNBOUNDED:
+        return unbounded(p, run, outcome.note, outcome.culprit)
+    if outcome.end is not End.SOLVED or outcome.point is None:
+        return replace(outcome, point=run.point, value=run.value)
+    duals = None
+    if outcome.weights is not None:
+        gradient = arrays.combine(outcome.weights, p.level_rows(outcome.value - p.shift))
+        duals = section_duals(p.region, outcome.duals, gradient)
+    return replace(outcome, point=outcome.point[1:], duals=duals)
+
+
+def _vanish_together(p: Standard, run: Run) -> bool:
+    solid = p.den.curvature != CONCAVE
+    if (p.den.floor > 0).any() or not solid.any():
+        return False
+    total = arrays.combine(solid.astype(float), p.den.forms)
+    return bool(run.pool.solve(p.region, -total, accuracy=1e-8).bound > -1e-7)
+
+
+def _iterate(p: Standard, run: Run) -> Outcome:
+    ceiling = p.shift[p.den.curvature == CONCAVE].min(initial=np.inf)
+    # Start where every ratio over a convex denominator is described by its forms.
+    q = min(p.shift[p.den.curvature == CONVEX].max(initial=0.0), ceiling - 1.0)
+    weights, probing, last = np.ones(p.count), False, None
+    for _ in range(_PATIENCE):
+        if run.point is not None:
+            q = run.value + (0.4 * run.tolerance if probing else 0.0)
+            d = p.den.forms @ run.point
+            weights = np.maximum(d, 1e-6 * d.max())
+        before = run.value
+        found, multipliers = _subproblem(p, run, q, weights)
+        if found.verdict is Verdict.INFEASIBLE:
+            return INFEASIBLE
+        if found.verdict is Verdict.UNBOUNDED or (q >= ceiling and found.value > ZERO):
+            if np.isfinite(ceiling):
+                return Outcome(End.NEGATIVE, culprit=p.den.index[np.argmax(p.den.curvature == CONCAVE)])
+            return Outcome(End.UNBOUNDED, note=_UNBOUNDED, culprit=p.den.index[0])
+        _offer(p, run, found.point[:-1])
+        if found.verdict is Verdict.PAUSED:
+            raise Stop("the time limit or Ctrl-C")
+        if found.bound <= (1e-13 * abs(q) if p.region.is_linear else 0.0):
+            run.tighten(q)
+        elif p.den.floor.all() and found.value < _cap(p, q):
+            run.tighten(q + found.bound * (weights / p.den.floor).max())
+        if run.point is None:
+            inside = find_point(p, run)
+            if inside.point is None:
+                return inside
+            if not _offer(p, run, inside.point):
+                break
+        last = last if probing and last is not None else (found, multipliers)
+        stalled = run.value - before <= 0.01 * run.tolerance
+        if (stalled and (probing or run.bound <= run.cutoff)) or run.value > _RUNAWAY:
+            break
+        run.step(q)
+        probing = stalled
+    run.step(q, last=True)
+    if run.value > _RUNAWAY and run.bound > run.cutoff:
+        note = "The ratios keep growing, and no bound was found. Bound them, starting with {ratio}."
+        return run.outcome(End.STATIONARY, note, p.den.index[0])
+    if last is None or last[0].duals is None:
+        return run.outcome(End.SOLVED)
+    duals = last[0].duals.within(p.region)
+    return replace(run.outcome(End.SOLVED), duals=duals, weights=last[1], accurate=last[0].accurate)
+
+
+def _cap(p: Standard, q: float) -> float:
+    """Integer problems cannot move to the hull, so their F is kept finite."""
+    return 10 * max(abs(q), 1.0) if p.region.has_integers else np.inf
+
+
+def _subproblem(p: Standard, run: Run, q: float, weights: Array) -> tuple[Solution, Array]:
+    """F(q), with the multiplier of each n_i - q d_i."""
+    width = p.region.width + 1
+    # Below its shift, a ratio over a convex denominator counts as 0 and holds nothing back.
+    live = (p.den.curvature != CONVEX) | (q >= p.shift)
+    rows = arrays.widen(arrays.scale_rows(p.level_rows(q - p.shift), 1 / weights), width)
+    rows = arrays.take(rows - arrays.select(np.full(p.count, width - 1), width), live)
+    cap = min(_cap(p, q), (p.shift[~live] - q).min(initial=np.inf))
+    region = p.region.add_columns(np.array([-np.inf]), np.array([cap])).add_rows(rows)
+    found = run.pool.solve(region, np.eye(1, width, width - 1)[0], "main", 1e-8 * max(abs(q), 1e-3))
+    multipliers = np.zeros(p.count)
+    if found.duals is not None:
+        multipliers[live] = found.duals.rows[len(p.region.equal) :] / weights[live]
+    return found, multipliers
+
+
+def _offer(p: Standard, run: Run, point: Array) -> bool:
+    ratios = p.ratios(point)
+    # Solver noise over a tiny denominator is no ratio.
+    noise = ZERO if p.region.is_linear else 1e-6
+    unclear = (p.den.forms @ point <= noise) & (p.num @ point <= noise) & (p.den.floor <= 0)
+    return run.offer(point, float(np.where(unclear, -np.inf, ratios + p.shift).min()))

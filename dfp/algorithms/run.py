@@ -1,0 +1,100 @@
+"""What every algorithm shares: the best point and bound so far, and the way a run ends."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum, auto
+
+import numpy as np
+
+from dfp.backends.pool import Pool
+from dfp.program.arrays import Array
+from dfp.program.region import Duals
+
+
+class End(Enum):
+    SOLVED = auto()  # a point and a bound; whether they meet is for the caller to judge
+    UNATTAINED = auto()
+    STATIONARY = auto()
+    STOPPED = auto()
+    INFEASIBLE = auto()
+    UNBOUNDED = auto()
+    VANISHES = auto()  # a denominator is zero at every feasible point
+    NEGATIVE = auto()  # the optimum lies where the forms no longer describe a ratio
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """Until attainment is settled, `point` may be any multiple of a point, or a ray (point[0] = 0).
+
+    For one ratio and max-min, `duals` belong to the objective sum_i weights_i (n_i - f_i d_i).
+    """
+
+    end: End
+    point: Array | None = None
+    value: float = -np.inf
+    bound: float = np.inf
+    duals: Duals | None = None
+    weights: Array | None = None
+    accurate: bool = True
+    note: str = ""  # may hold {ratio} and {denominator}, which stand for the culprit's
+    culprit: int = -1
+
+
+INFEASIBLE = Outcome(End.INFEASIBLE, bound=-np.inf)
+
+
+def _usual_tolerance(value: float) -> float:
+    return max(1e-7 * abs(value), 1e-10)
+
+
+class Run:
+    """`report(run, level, last)` is told of each iteration, and may raise Stop unless it is the last."""
+
+    def __init__(
+        self,
+        pool: Pool,
+        tolerance: Callable[[float], float] = _usual_tolerance,
+        report: Callable[["Run", float | None, bool], None] | None = None,
+    ) -> None:
+        self.pool, self._tolerance, self._report = pool, tolerance, report
+        self.point: Array | None = None
+        self.value, self.bound = -np.inf, np.inf
+        self.tolerance = 0.0
+
+    def aside(self) -> "Run":
+        """A silent run for a subproblem."""
+        return Run(self.pool)
+
+    def transformed(self, restore: Callable[[Array], Array | None]) -> "Run":
+        """A run on the same problem in other coordinates, which reports through this one."""
+
+        def report(inner: Run, level: float | None, last: bool) -> None:
+            point = None if inner.point is None else restore(inner.point)
+            if point is not None:
+                self.offer(point, inner.value)
+            self.tighten(inner.bound)
+            self.step(level, last)
+
+        return Run(self.pool, self._tolerance, report)
+
+    def offer(self, point: Array, value: float) -> bool:
+        """Keep a feasible point if it is the best so far."""
+        if not self.value < value < np.inf:
+            return False
+        self.point, self.value, self.tolerance = point, value, self._tolerance(value)
+        return True
+
+    def tighten(self, bound: float) -> None:
+        self.bound = min(self.bound, bound)
+
+    @property
+    def cutoff(self) -> float:
+        """A bound this low proves the best point. Part of the gap is kept back for the final check."""
+        return self.value + 0.8 * self.tolerance
+
+    def step(self, level: float | None = None, last: bool = False) -> None:
+        if self._report is not None:
+            self._report(self, level, last)
+
+    def outcome(self, end: End, note: str = "", culprit: int = -1) -> Outcome:
+        return Outcome(end, self.point, self.value, max(self.bound, self.value), note=note, culprit=culprit)
