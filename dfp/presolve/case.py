@@ -1,0 +1,109 @@
+"""A problem in standard form, with the way back to the ratio program."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dfp.algorithms.run import Outcome
+from dfp.presolve.frame import Frame
+from dfp.presolve.limits import Cleared
+from dfp.presolve.scaling import Scaled
+from dfp.presolve.signs import Signs
+from dfp.presolve.terms import Terms
+from dfp.program import arrays
+from dfp.program.arrays import Array
+from dfp.program.ratios import RatioProgram
+from dfp.program.standard import Standard
+
+
+@dataclass(frozen=True, eq=False)
+class Extension:
+    """What a general problem adds to the base: z[columns] = scales * x, and the rows and cones over them."""
+
+    columns: Array
+    scales: Array
+    outer: Scaled
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """The program's objective is offset + unit * (the standard form's)."""
+
+    standard: Standard
+    offset: float
+    unit: float
+    program: RatioProgram
+    frame: Frame
+    cleared: Cleared
+    terms: Terms
+    signs: Signs
+    den_sizes: Array
+    extension: Extension | None = None
+
+    @property
+    def ratio_unit(self) -> float:
+        """With one ratio: the user's ratio over the standard form's, which is negative if it is minimised."""
+        return self.unit / float(self.terms.gain[0])
+
+    @property
+    def least(self) -> float:
+        """The standard value below which a bound on the epigraph column is broken."""
+        t, outer = self.frame.epigraph, self.frame.outer
+        if not t:
+            return -np.inf
+        cost = self.program.cost[t]
+        return float(
+            (self.program.cost[0] + cost * (outer.lower[t] if cost > 0 else outer.upper[t]) - self.offset)
+            / self.unit
+        )
+
+    def point(self, point: Array) -> Array:
+        """A point of the standard form, over the program's columns."""
+        p, program, frame = self.standard, self.program, self.frame
+        point = np.clip(point, p.region.lower, p.region.upper)
+        point = np.where(p.region.integer, np.round(point), point) + 0.0
+        whole = frame.unscale(point)
+        if frame.tidy.eliminated.any():
+            with np.errstate(all="ignore"):
+                whole[program.ratios.column] = np.nan_to_num(
+                    program.ratios.num @ whole / (program.ratios.den @ whole)
+                )
+        if self.extension is not None:
+            whole[self.extension.columns] = self.extension.scales * point
+        if frame.epigraph:
+            value = self.offset + self.unit * (p.ratios(point) + p.shift).min()
+            whole[frame.epigraph] = (value - program.cost[0]) / program.cost[frame.epigraph]
+        frame.tidy.complete(whole)
+        return whole
+
+    def start(self, values: Array) -> Array:
+        """Values given for some of the program's columns (NaN elsewhere), over the standard form's."""
+        if self.extension is not None:
+            return values[self.extension.columns] / self.extension.scales
+        return values[self.frame.columns] / self.frame.scales
+
+    def duals(self, outcome: Outcome) -> tuple[Array, Array] | None:
+        """Multipliers of the program's rows and cones."""
+        if outcome.duals is None or outcome.point is None:
+            return None
+        frame, base, p = self.frame, self.frame.base, self.standard
+        found, tidy = outcome.duals.times(self.unit), frame.tidy.region
+        point = outcome.point[: len(frame.columns)]
+        rows, cones = np.zeros(len(tidy.equal)), np.zeros(tidy.conic.shape[0])
+        in_outer = frame.outer_cones[tidy.cone_of_row]
+        rows[~frame.outer_rows] = found.rows[: len(base.row_sizes)] / base.row_sizes
+        cones[~in_outer] = found.cones[: len(base.cone_sizes)] / base.cone_sizes
+        bounds = self.cleared.ratio_duals(found.rows, point, tidy.width).astype(float)
+        bounds[frame.columns] = found.bounds[: len(point)] / frame.scales
+        if self.extension is not None:
+            outer = self.extension.outer
+            rows[frame.outer_rows] = found.rows[len(found.rows) - len(outer.row_sizes) :] / outer.row_sizes
+            cones[in_outer] = found.cones[len(base.cone_sizes) :] / outer.cone_sizes
+            bounds[self.extension.columns] = found.bounds / self.extension.scales
+        elif frame.epigraph and outcome.weights is not None:
+            t, count = frame.epigraph, len(frame.outer.equal)
+            shares = outcome.weights * (p.den.forms @ point) * self.program.cost[t]
+            slopes = arrays.row_sum(frame.outer.rows, frame.outer.rows.data * (frame.outer.rows.indices == t))
+            rows[frame.outer_rows] = -shares[:count] / slopes
+            bounds[t] = shares[count:].sum()
+        return frame.tidy.row_duals(rows, bounds), cones

@@ -1,0 +1,107 @@
+"""Ratios that are only compared with constants become rows: n / d >= c is n - c d >= 0, once d > 0."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dfp.algorithms.run import Run
+from dfp.presolve.scaling import normalise
+from dfp.presolve.signs import Proof, Signs, confine, fits, prove_signs, require_fit, sign_fault
+from dfp.program import arrays
+from dfp.program.arrays import Array, Matrix
+from dfp.program.ratios import AFFINE, CONCAVE, CONVEX, Flaw, RatioFault, Ratios
+from dfp.program.region import Region
+from dfp.program.standard import Denominators
+
+
+@dataclass(frozen=True, eq=False)
+class Cleared:
+    """A region with some limits written in, and what turns their rows' multipliers into the ratios' own."""
+
+    region: Region
+    guards: Denominators
+    signs: Signs
+    rows: Array
+    columns: Array
+    slopes: Matrix  # at a point, each row's derivative by its ratio
+
+    def ratio_duals(self, row_duals: Array, point: Array, width: int) -> Array:
+        """Multipliers of the bounds on the ratio columns."""
+        return -np.bincount(self.columns, row_duals[self.rows] * (self.slopes @ point), width)
+
+
+def clear_limits(
+    region: Region, limits: Ratios, lower: Array, upper: Array, run: Run, alone: bool
+) -> list[Cleared]:
+    """One region; or, if the problem's only ratio has a denominator of both signs, one for each side.
+
+    `limits` is over the region's columns, and `lower` and `upper` are the constants.
+    """
+    den, sizes = normalise(limits.den)
+    limits = replace(limits, num=arrays.scale_rows(limits.num, 1 / sizes), den=den)
+    lower, upper = np.where(limits.up, lower, -np.inf), np.where(limits.down, upper, np.inf)
+    for push, level in ((1, lower), (-1, upper)):
+        _require_side(limits, push, level, limits.den_sign)
+    none = np.zeros(0, int)
+    done = Cleared(
+        region,
+        Denominators.none(region.width),
+        Signs(none, none, none),
+        none,
+        none,
+        arrays.empty(region.width),
+    )
+    waiting = np.ones(len(limits), bool)
+    # One limit may be what proves the sign of another's denominator.
+    while waiting.any():
+        batch, low, high = limits.take(waiting), lower[waiting], upper[waiting]
+        signs = prove_signs(done.region, batch.den, batch, run)
+        known = signs.sign != 0
+        if not known.any():
+            if alone and len(batch) == 1 and batch.den_curvature[0] == batch.num_curvature[0] == AFFINE:
+                sides = [Signs(np.array([s]), np.zeros(1), np.array([Proof.EACH_SIDE])) for s in (1, -1)]
+                return [_write(done, batch, low, high, side) for side in sides]
+            raise sign_fault(
+                done.region, arrays.to_vector(batch.den), batch.den_curvature[0], batch.index[0], run
+            )
+        done = _write(done, batch.take(known), low[known], high[known], signs.take(known))
+        waiting[waiting] = ~known
+    return [done]
+
+
+def _require_side(limits: Ratios, push: int, level: Array, sign: Array) -> None:
+    held = np.isfinite(level) & ((limits.num_curvature != AFFINE) | (limits.den_curvature != AFFINE))
+    if held.any():
+        require_fit(limits.take(held), np.full(held.sum(), push), sign[held], np.sign(level[held]))
+
+
+def _write(done: Cleared, limits: Ratios, lower: Array, upper: Array, signs: Signs) -> Cleared:
+    region, guards = confine(done.region, limits.den, limits, signs)
+    num = arrays.scale_rows(limits.num, signs.sign)
+    rows, columns, slopes = [done.rows], [done.columns], [done.slopes]
+    for push, level in ((1, lower), (-1, upper)):
+        _require_side(limits, push, level, signs.sign)
+        held = np.isfinite(level)
+        wrong_side = held & (push * np.where(held, level, 0.0) * guards.curvature < 0)
+        wrong_side &= fits(limits, np.full(len(limits), push), signs.sign)
+        if (beyond := wrong_side & (guards.curvature == CONCAVE)).any():
+            raise RatioFault(Flaw.NEGATIVE_NUMERATOR, limits.index[np.argmax(beyond)])
+        # A negative floor on a ratio that the rules take to be nonnegative: the final check stands guard.
+        held &= ~(wrong_side & (guards.curvature == CONVEX))
+        held &= (push > 0) | (lower != upper)
+        if held.any():
+            den = arrays.take(guards.forms, held)
+            cleared, sizes = normalise(push * (arrays.take(num, held) - arrays.scale_rows(den, level[held])))
+            rows.append(len(region.equal) + np.arange(held.sum()))
+            columns.append(limits.column[held])
+            slopes.append(arrays.scale_rows(den, push / sizes))
+            region = region.add_rows(cleared, (lower == upper)[held])
+    pairs = zip(vars(done.signs).values(), vars(signs).values(), strict=True)
+    return Cleared(
+        region,
+        done.guards.join(guards),
+        Signs(*(np.concatenate(pair) for pair in pairs)),
+        np.concatenate(rows),
+        np.concatenate(columns),
+        arrays.stack(slopes, region.width),
+    )

@@ -1,0 +1,155 @@
+"""Name the problem's class, prove its signs, check its curvatures, and scale it into standard form."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dfp.algorithms.run import Run
+from dfp.presolve.case import Case, Extension
+from dfp.presolve.frame import Frame
+from dfp.presolve.limits import Cleared
+from dfp.presolve.scaling import column_scales, normalise, power_of_two, rescale
+from dfp.presolve.signs import Proof, Signs, confine, fits, prove_signs, require_fit, sign_fault
+from dfp.presolve.terms import Terms, terms_of_minimum, terms_of_sum
+from dfp.program import arrays
+from dfp.program.arrays import Array
+from dfp.program.ratios import AFFINE, RatioFault, RatioProgram
+from dfp.program.region import Region
+from dfp.program.standard import Kind, Standard
+
+
+def standardise(program: RatioProgram, frame: Frame, run: Run) -> list[Case]:
+    """One case, or two if the only ratio's denominator takes both signs."""
+    terms = terms_of_minimum(program, frame) if frame.epigraph else terms_of_sum(program, frame)
+    terms = replace(terms, ratios=frame.on_base(terms.ratios))
+    require_fit(terms.ratios, terms.push, terms.ratios.den_sign)
+    den, sizes = normalise(terms.ratios.den)
+    terms = replace(
+        terms, ratios=replace(terms.ratios, num=arrays.scale_rows(terms.ratios.num, 1 / sizes), den=den)
+    )
+    cases = []
+    for cleared in frame.cleared:
+        try:
+            choices = _sign_choices(program, frame, cleared.region, terms, run)
+        except RatioFault as fault:
+            fault.points = tuple(frame.unscale(point) for point in fault.points)
+            raise
+        cases += [_assemble(program, frame, cleared, terms, signs, sizes, run) for signs in choices]
+    return cases
+
+
+def _sign_choices(program: RatioProgram, frame: Frame, region: Region, terms: Terms, run: Run) -> list[Signs]:
+    ratios = terms.ratios
+    signs = prove_signs(region, ratios.den, ratios, run)
+    require_fit(ratios, terms.push, signs.sign)
+    unknown = np.flatnonzero(signs.sign == 0)
+    if not len(unknown):
+        return [signs]
+    i = unknown[0]
+    if len(np.unique(ratios.index[ratios.index >= 0])) == 1 and ratios.den_curvature[i] == AFFINE:
+        sides = [s for s in (1, -1) if fits(ratios, terms.push, s).all()]
+        # A numerator of one sign makes the ratio worse on one side than anywhere on the other.
+        ruled_out = len(ratios) == 1 and terms.free[0] and sides == [ratios.num_sign[0] * terms.push[0]]
+        if len(sides) == 2 or (ruled_out and not _other_costs(program, frame)):
+            proof = np.where(signs.sign == 0, Proof.EACH_SIDE, signs.proof)
+            return [Signs(np.where(signs.sign == 0, s, signs.sign), signs.floor, proof) for s in sides]
+    raise sign_fault(region, arrays.to_vector(ratios.den, i), ratios.den_curvature[i], ratios.index[i], run)
+
+
+def _other_costs(program: RatioProgram, frame: Frame) -> bool:
+    return bool(program.cost[frame.columns[1:]].any() or program.cost[frame.outer_only].any())
+
+
+def _assemble(
+    program: RatioProgram, frame: Frame, cleared: Cleared, terms: Terms, signs: Signs, sizes: Array, run: Run
+) -> Case:
+    ratios = terms.ratios
+    region, den = confine(cleared.region, ratios.den, ratios, signs)
+    count = len(ratios)
+    direction = np.where(terms.push == 0, np.where(terms.gain < 0, -1, 1), terms.push)
+    num, units = normalise(arrays.scale_rows(ratios.num, direction * signs.sign))
+    root = arrays.scale_rows(ratios.root, 1 / np.sqrt(sizes * units))
+    none = np.zeros(0, int)
+    p = Standard(
+        Kind.GENERAL,
+        region,
+        np.zeros(region.width),
+        num,
+        root,
+        den,
+        cleared.guards,
+        np.zeros(count),
+        none,
+        none > 0,
+    )
+    case = Case(p, float(program.cost[0]), 1.0, program, frame, cleared, terms, signs, sizes)
+    if not count:
+        cost, unit = _normal_cost(program.cost[frame.columns] * frame.scales)
+        return replace(case, standard=replace(p, kind=Kind.CONVEX, cost=cost), unit=unit)
+    if frame.epigraph or (count == 1 and terms.free[0] and not _other_costs(program, frame)):
+        return _as_minimum(case, units * np.abs(terms.gain), run)
+    return _as_general(case, direction * units)
+
+
+def _as_minimum(case: Case, units: Array, run: Run) -> Case:
+    """Bring all the terms to one unit. A single one is `one ratio`."""
+    p, terms = case.standard, case.terms
+    if p.count == 2 and terms.ratios.index[1] < 0 and not terms.ratios.num[[1]].indices.any():
+        # A bound on the epigraph variable, such as its sign, that the ratio cannot pass anyway.
+        level = (terms.ratios.num[[1]].sum() - terms.shift[0]) / units[0]
+        excess = arrays.to_vector(p.level_rows(np.array([level, 0.0])))
+        if level * p.den.curvature[0] >= 0 and run.pool.solve(p.region.relaxed(), excess).bound <= 1e-10:
+            first = np.array([True, False])
+            p = replace(
+                p, num=arrays.take(p.num, first), root=arrays.take(p.root, first), den=p.den.take(first)
+            )
+            terms, units = terms.take(first), units[:1]
+            case = replace(case, terms=terms, signs=case.signs.take(first))
+    if p.count == 1:
+        single = replace(p, kind=Kind.SINGLE, shift=np.zeros(1))
+        return replace(
+            case, standard=single, offset=case.offset + float(terms.shift[0]), unit=float(units[0])
+        )
+    unit = float(power_of_two(np.median(units[terms.ratios.index >= 0])))
+    standard = replace(
+        p, kind=Kind.MAX_MIN, num=arrays.scale_rows(p.num, units / unit), shift=terms.shift / unit
+    )
+    return replace(case, standard=standard, unit=unit)
+
+
+def _as_general(case: Case, units: Array) -> Case:
+    """Add a column for each ratio, in its own unit, and the constraints that involve those columns."""
+    p, frame, terms, cost = case.standard, case.frame, case.terms, case.program.cost
+    columns = np.concatenate([frame.columns, terms.ratios.column, np.flatnonzero(frame.outer_only)])
+    known, width = len(frame.columns) + p.count, len(columns)
+    scales = np.concatenate([frame.scales, units, np.ones(width - known)])
+    outer = frame.outer.bounded(terms.ratios.column[terms.free], -np.inf, np.inf)
+    if width > known:
+        draft = rescale(outer, columns, np.abs(scales)).region
+        objective = arrays.from_vector(cost[columns] * scales * (columns > 0))
+        scales = scales * column_scales(draft, [objective], draft.integer | (np.arange(width) < known))
+    scaled = rescale(outer, columns, scales)
+    added, new = scaled.region, slice(len(frame.columns), None)
+    lower, upper = np.where(scales < 0, [added.upper, added.lower], [added.lower, added.upper])
+    region = p.region.add_columns(lower[new], upper[new]).add_rows(added.rows, added.equal)
+    region = replace(region.add_cones(added.conic, added.cones), integer=added.integer)
+    objective, unit = _normal_cost(cost[columns] * scales)
+    standard = replace(
+        p,
+        region=region,
+        cost=objective,
+        num=arrays.widen(p.num, width),
+        root=arrays.widen(p.root, width),
+        den=replace(p.den, forms=arrays.widen(p.den.forms, width)),
+        guards=replace(p.guards, forms=arrays.widen(p.guards.forms, width)),
+        column=len(frame.columns) + np.arange(p.count),
+        exact=terms.push == 0,
+    )
+    return replace(case, standard=standard, unit=unit, extension=Extension(columns, scales, scaled))
+
+
+def _normal_cost(cost: Array) -> tuple[Array, float]:
+    """The cost without its constant, at size about 1, and what it was divided by."""
+    cost = np.concatenate([[0.0], cost[1:]])
+    unit = float(power_of_two(np.abs(cost).max()))
+    return cost / unit, unit
