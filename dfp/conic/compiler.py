@@ -1,0 +1,220 @@
+"""Compile a model to the ratio program with one `get_problem_data` call, and restore values and duals.
+
+Each numerator, denominator and ratio variable is put in a *probe*: a constraint `concave >= 0` or
+`convex <= 0` that is never imposed. CVXPY reduces it to an affine row over its own columns, and that row,
+lifted out of the cone program, is the form that dfp needs.
+"""
+
+import copy
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from types import SimpleNamespace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
+
+from dfp.program import arrays
+from dfp.program.arrays import Array, Matrix
+from dfp.program.ratios import CONVEX, RatioProgram, Ratios
+from dfp.program.region import Cone, Region
+from dfp.rules import refusals
+from dfp.rules.intervals import declared_sign
+from dfp.rules.model import Model, curvature
+from dfp.rules.tree import flat
+
+_LOCK = threading.RLock()
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """CVXPY's advice is about problems that the user never wrote. Filters are global, hence the lock."""
+    with _LOCK, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
+
+
+def _target() -> Any:
+    """A private Clarabel interface that lets integer variables through, for its cones and its layout."""
+    target = copy.copy(SOLVER_MAP_CONIC["CLARABEL"])
+    target.MIP_CAPABLE = True
+    target.name = lambda: "DFP"
+    return target
+
+
+class Compiler:
+    """With `exposed`, each of the user's variables gets a probe too."""
+
+    def __init__(self, model: Model, exposed: bool) -> None:
+        self.model, self.exposed = model, exposed
+        quotients = model.quotients
+        parts = [q.numerator for q in quotients] + [q.denominator for q in quotients]
+        parts += [q.variable for q in quotients] + [q.root for q in quotients if q.root is not None]
+        if exposed:
+            for v in model.variables:
+                parts += [cp.real(v), cp.imag(v)] if v.is_complex() else [v]
+        self._sizes = np.array([part.size for part in parts], int)
+        self._flipped = np.array([curvature(part) == CONVEX for part in parts], bool)
+        groups = [
+            [flat(p) for p, flip in zip(parts, self._flipped, strict=True) if flip == side] for side in (0, 1)
+        ]
+        self._probes = [cp.hstack(groups[0]) >= 0] if groups[0] else []
+        self._probes += [cp.hstack(groups[1]) <= 0] if groups[1] else []
+        # A rewrite can cancel a variable, which must still get a value; and CVXPY wants at least one.
+        sense = cp.Maximize if model.core_sense > 0 else cp.Minimize
+        constraints = [*model.lifted, *model.implied, *self._probes]
+        with quietly():
+            self._twin = cp.Problem(sense(model.core), constraints)
+            present = {id(v) for v in self._twin.variables()}
+            missing = [v for v in model.variables if id(v) not in present] or (
+                [] if present else [cp.Variable()]
+            )
+            if missing:
+                self._twin = cp.Problem(
+                    sense(model.core), constraints + [0 * flat(v)[0] == 0 for v in missing]
+                )
+            self._is_dpp = bool(model.parameters) and self._twin.is_dpp()
+        self._target = _target()
+        self._program: RatioProgram | None = None
+
+    @cached_property
+    def plain(self) -> cp.Problem:
+        """A model with no quotient, as a problem of its own."""
+        probes = {probe.id for probe in self._probes}
+        with quietly():
+            return cp.Problem(self._twin.objective, [c for c in self._twin.constraints if c.id not in probes])
+
+    def program(self) -> RatioProgram:
+        """The arrays at the parameters' present values. CVXPY compiles once if the problem is DPP."""
+        if self._program is not None and not self.model.parameters:
+            return self._program
+        with quietly():
+            options = {"use_quad_obj": False}
+            data, self._chain, self._inverse = self._twin.get_problem_data(
+                self._target, ignore_dpp=not self._is_dpp, solver_opts=options
+            )
+        if self._program is None or not self._is_dpp:
+            self._lay_out(data)
+        matrix = _with_constant(data["A"], data["b"], data["dims"])
+        cost = -np.concatenate([np.ravel(self._inverse[-1]["offset"]), data["c"]])
+        forms = arrays.scale_rows(arrays.take(matrix, self._probe_rows), self._probe_signs)
+        absent = np.isposinf(data["b"][self._probe_rows]).any()
+        if absent or not (np.isfinite(matrix.data).all() and np.isfinite(cost).all()):
+            refusals.require_finite([self.model.objective, *self.model.constraints], allow_infinite=False)
+            raise ValueError("The problem's data overflows, or leaves the domain of a function of constants.")
+        rows, conic = arrays.take(matrix, self._rows), arrays.take(matrix, self._cone_rows)
+        region = Region(rows, self._equal, conic, self._cones, self._lower, self._upper, self._integer)
+        self._forms = forms
+        self._program = RatioProgram(region, cost, self._ratios(forms))
+        return self._program
+
+    def variable_forms(self) -> Iterator[tuple[cp.Variable, Matrix]]:
+        """For each variable the matrix M, complex if need be, with vec(variable) = M @ z. Needs `exposed`."""
+        start = self._forms.shape[0] - sum(v.size * (1 + v.is_complex()) for v in self.model.variables)
+        for variable in self.model.variables:
+            forms = self._forms[start : start + variable.size]
+            start += variable.size
+            if variable.is_complex():
+                forms = forms + 1j * self._forms[start : start + variable.size]
+                start += variable.size
+            yield variable, forms
+
+    def restore(
+        self, point: Array, duals: tuple[Array, Array] | None
+    ) -> tuple[dict[int, Any], dict[int, Any]]:
+        """Values by variable id, and duals by the id of the user's constraint."""
+        multipliers = np.zeros(self._height)
+        if duals is not None:
+            multipliers[self._rows], multipliers[self._cone_rows] = duals
+        raw = SimpleNamespace(
+            status="Solved", x=point[1:], z=multipliers, obj_val=0.0, solve_time=0, iterations=0
+        )
+        solution = self._chain.invert(raw, self._inverse)
+        values = {v.id: solution.primal_vars[v.id] for v in self.model.variables}
+        pairs = zip(self.model.constraints, self.model.lifted, strict=True)
+        found = solution.dual_vars if duals is not None else {}
+        return values, {typed.id: found[lifted.id] for typed, lifted in pairs if lifted.id in found}
+
+    def _lay_out(self, data: dict[str, Any]) -> None:
+        """Find the probes' rows, the cones, and the integer columns."""
+        stuffed, dims = data["param_prob"], data["dims"]
+        starts, row = {}, 0
+        for constraint in stuffed.constraints:
+            starts[constraint.id], row = row, row + constraint.size
+        flipped = np.repeat(self._flipped, self._sizes)
+        self._probe_rows, self._probe_signs = np.zeros(len(flipped), int), np.where(flipped, -1.0, 1.0)
+        for probe, side in zip(self._probes, (False, True), strict=False):
+            self._probe_rows[flipped == side] = starts[probe.id] + np.arange(probe.size)
+        self._height, linear = len(data["b"]), dims.zero + dims.nonneg
+        self._rows = np.setdiff1d(np.arange(linear), self._probe_rows, assume_unique=True)
+        self._equal, self._cone_rows = self._rows < dims.zero, np.arange(linear, self._height)
+        self._cones = (
+            *(Cone("soc", size) for size in dims.soc),
+            *(Cone("psd", n * (n + 1) // 2) for n in dims.psd),
+            *[Cone("exp", 3)] * dims.exp,
+            *(Cone("power", 3, (alpha,)) for alpha in dims.p3d),
+            *(Cone("geometric", len(alpha) + 1, tuple(alpha)) for alpha in dims.pnd),
+        )
+        width = len(data["c"]) + 1
+        boolean, whole = (
+            1 + np.ravel(stuffed.x.attributes[kind] or []).astype(int) for kind in ("boolean", "integer")
+        )
+        self._lower, self._upper, self._integer = (
+            np.full(width, -np.inf),
+            np.full(width, np.inf),
+            np.zeros(width, bool),
+        )
+        self._lower[0] = self._upper[0] = self._upper[boolean] = 1.0
+        self._lower[boolean] = 0.0
+        self._integer[boolean] = self._integer[whole] = True
+        quotients = self.model.quotients
+        facts = [
+            (curvature(q.numerator), curvature(q.denominator), q.negated, declared_sign(q.numerator), q.den_sign,
+             declared_sign(q.variable), q.root is not None)
+            for q in quotients
+        ]  # fmt: skip
+        self._facts = np.repeat(np.array(facts, int).reshape(-1, 7), self._sizes[: len(quotients)], axis=0).T
+
+    def _ratios(self, forms: Matrix) -> Ratios:
+        top, bottom, negated, num_sign, den_sign, sign, has_root = self._facts
+        index = np.arange(len(top))
+        count = len(index)
+        roots = arrays.take(forms, 3 * count + np.arange(has_root.sum()))
+        spread = roots.indptr[np.concatenate([[0], np.cumsum(has_root)])]
+        up, down = self.model.pushes.current()
+        return Ratios(
+            arrays.take(forms, index),
+            arrays.take(forms, count + index),
+            arrays.csr(roots.data, roots.indices, spread, forms.shape[1]),
+            index,
+            forms.indices[forms.indptr[2 * count : 3 * count]],
+            up,
+            down,
+            top,
+            bottom,
+            negated > 0,
+            num_sign,
+            den_sign,
+            sign,
+        )
+
+
+def _with_constant(a: Any, b: Array, dims: Any) -> Matrix:
+    """The rows of b - A x as forms over (1, x). An inequality with b = inf says nothing, and is left empty."""
+    a = sp.csc_array(a)
+    absent = np.isposinf(b)
+    absent[: dims.zero] = absent[dims.zero + dims.nonneg :] = False
+    data, rows = np.concatenate([b, -a.data]), np.concatenate([np.arange(len(b)), a.indices])
+    if absent.any():
+        data[absent[rows]] = 0.0
+    columns = sp.csc_array(
+        (data, rows, np.concatenate([[0], a.indptr + len(b)])), shape=(len(b), a.shape[1] + 1)
+    )
+    matrix = columns.tocsr()
+    matrix.eliminate_zeros()
+    return matrix

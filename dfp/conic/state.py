@@ -1,0 +1,56 @@
+"""Read and write what CVXPY keeps on a user's problem, variables and constraints."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import cvxpy as cp
+from cvxpy.lin_ops import lin_utils
+from cvxpy.problems.problem import SolverStats
+from cvxpy.reductions.solution import Solution
+
+
+def reserve_ids(problem: cp.Problem) -> None:
+    """Ids come from a counter in each process, so an unpickled problem may hold some not yet handed out here."""
+    items = [*problem.variables(), *problem.parameters(), *problem.constraints]
+    counter = lin_utils.ID_COUNTER
+    counter.count = max(counter.count, 1 + max((item.id for item in items), default=0))
+
+
+@contextmanager
+def holding(variables: list[cp.Variable], values: Mapping[int, Any]) -> Iterator[None]:
+    """Give the variables these values for a while, unchecked."""
+    before = [variable._value for variable in variables]
+    try:
+        for variable in variables:
+            variable.save_value(values.get(variable.id))
+        yield
+    finally:
+        for variable, value in zip(variables, before, strict=True):
+            variable._value = value
+
+
+@contextmanager
+def solved_aside(problem: cp.Problem) -> Iterator[None]:
+    """Undo what a solve writes on variables and constraints that the problem shares with the user's."""
+    leaves = [*problem.variables(), *(dual for c in problem.constraints for dual in c.dual_variables)]
+    with holding(leaves, {}):
+        yield
+
+
+def publish(
+    problem: cp.Problem,
+    status: str,
+    value: float | None,
+    values: Mapping[int, Any],
+    duals: Mapping[int, Any],
+    stats: tuple[str, float, int, Any],
+) -> None:
+    """Leave the problem as `Problem.solve` would, with nothing stale. `stats` is name, time, iterations, extra."""
+    for constraint in problem.constraints:
+        for dual in constraint.dual_variables:
+            dual.save_value(None)
+    every = {variable.id: values.get(variable.id) for variable in problem.variables()}
+    problem.unpack(Solution(status, value, every, dict(duals), {}))
+    name, seconds, iterations, extra = stats
+    problem._solver_stats = SolverStats(name, seconds, None, iterations, extra)

@@ -1,0 +1,47 @@
+"""CVXPY's node classes, each taken from an expression built with its public operators."""
+
+import cvxpy as cp
+import numpy as np
+
+_x, _y = cp.Variable(2, var_id=-1), cp.Variable(2, var_id=-2)
+
+
+def _base(node: cp.Expression, name: str) -> type:
+    return next(cls for cls in type(node).__mro__ if cls.__name__ == name)
+
+
+Add, Neg, Div, MatMul = type(_x + _y), type(-_x), type(_x / _y), type(_x @ _y)
+Multiply = type(cp.multiply(_x, _y))  # a subclass of MatMul
+Sum, Promote = type(cp.sum(_x)), type(cp.promote(_x[0], (2,)))
+Indexing = (type(_x[0]), type(_x[[0]]))
+QuadForm, QuadOverLin = type(cp.quad_form(_x, np.eye(2))), type(cp.sum_squares(_x))
+Power, Elementwise = _base(cp.square(_x), "Power"), _base(cp.square(_x), "Elementwise")
+Atom, AffineAtom = _base(-_x, "Atom"), _base(-_x, "AffAtom")
+# Atoms that only move entries about.
+Selections = (
+    *Indexing,
+    Promote,
+    cp.reshape,
+    cp.broadcast_to,
+    type(cp.vstack([_x, _y]).T),
+    type(cp.hstack([_x, _y])),
+    type(cp.vstack([_x, _y])),
+    type(cp.concatenate([_x, _y])),
+)
+Inequality, Equality = type(_x <= _y), type(_x == _y)
+
+
+def is_quotient(node: cp.Expression) -> bool:
+    return isinstance(node, Div) and not node.args[1].is_constant()
+
+
+def is_linear_atom(node: cp.Expression) -> bool:
+    """Whether the node is linear in its arguments that vary."""
+    if not isinstance(node, AffineAtom) or is_quotient(node):
+        return False
+    return not isinstance(node, MatMul) or any(arg.is_constant() for arg in node.args)
+
+
+def exponent(node: cp.Expression) -> float | None:
+    """The fixed exponent of a power."""
+    return float(node.p.value) if isinstance(node, Power) and isinstance(node.p, cp.Constant) else None

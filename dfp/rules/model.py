@@ -1,0 +1,142 @@
+"""A user's problem with a fresh variable in place of each quotient. What is left must be DCP."""
+
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+
+from dfp.program.ratios import AFFINE, CONCAVE, CONVEX
+from dfp.rules import atoms, refusals
+from dfp.rules.intervals import Intervals, declared_sign
+from dfp.rules.outer import peel
+from dfp.rules.pushes import Pushes
+from dfp.rules.quadratics import Indefinite, square_root
+from dfp.rules.rewrites import Rewriter
+from dfp.rules.tree import Expression, nodes, transform, varies
+
+
+@dataclass(frozen=True, eq=False)
+class Quotient:
+    typed: Expression  # as the user wrote it, if they wrote it as one expression
+    numerator: Expression
+    denominator: Expression
+    variable: cp.Variable
+    den_sign: int
+    root: Expression | None  # the square root of a numerator that is a sum of squares
+
+    @property
+    def parts(self) -> tuple[Expression, Expression]:
+        """The numerator and denominator that the user would recognise."""
+        return tuple(self.typed.args) if atoms.is_quotient(self.typed) else (self.numerator, self.denominator)
+
+    @property
+    def negated(self) -> bool:
+        top = self.numerator
+        if isinstance(top, atoms.MatMul):
+            return any(not varies(arg) and arg.is_nonpos() for arg in top.args)
+        return isinstance(top, atoms.Neg)
+
+
+def curvature(node: Expression) -> int:
+    return AFFINE if node.is_affine() else CONVEX if node.is_convex() else CONCAVE
+
+
+class Model:
+    """Holds the user's objective and constraints but not their Problem, so that a cache of it can die with that.
+
+    With `confined`, the domain of a monotone function around the objective is imposed as constraints.
+    """
+
+    def __init__(self, problem: cp.Problem, confined: bool = False) -> None:
+        self.objective, self.constraints = problem.objective, problem.constraints
+        self.variables, self.parameters = problem.variables(), problem.parameters()
+        self.sense = 1 if isinstance(self.objective, cp.Maximize) else -1
+        self.quotients: list[Quotient] = []
+        self.rewriter = Rewriter()
+        self._intervals = Intervals(self.constraints)
+        self._roots: list[tuple[Expression, int]] = []
+        refusals.require_finite([self.objective, *self.constraints], allow_infinite=True)
+
+        self.outer, core = peel(self.rewriter(self.objective.expr))
+        self.core_sense = self.sense * (self.outer.direction if self.outer else 1)
+        self.core = self._lift(core, self.core_sense, lone=_is_lone(core))
+        self.lifted = [self._lift_constraint(constraint) for constraint in self.constraints]
+        domain = self.outer.domain(core) if self.outer and confined else []
+        self.implied = [self._lift_constraint(constraint) for constraint in domain] + self.rewriter.domain
+        self.pushes = Pushes(self._roots, [quotient.variable for quotient in self.quotients])
+        self._starts = np.cumsum([0] + [quotient.variable.size for quotient in self.quotients])
+
+        if not (self.core.is_concave() if self.core_sense > 0 else self.core.is_convex()):
+            raise refusals.not_dcp(self.objective, [self.core], self.rewriter, self._typed)
+        for typed, lifted in zip(self.constraints, self.lifted, strict=True):
+            if not lifted.is_dcp():
+                raise refusals.not_dcp(typed, lifted.args, self.rewriter, self._typed)
+
+    def locate(self, index: int) -> tuple[Quotient, int]:
+        """The quotient that holds a scalar ratio, and the ratio's place in it."""
+        which = int(np.searchsorted(self._starts, index, side="right")) - 1
+        return self.quotients[which], index - int(self._starts[which])
+
+    def _typed(self, node: Expression) -> Expression:
+        stand_ins = (quotient.typed for quotient in self.quotients if quotient.variable is node)
+        return next(stand_ins, self.rewriter.typed(node))
+
+    def _lift_constraint(self, constraint: cp.Constraint) -> cp.Constraint:
+        if isinstance(constraint, (atoms.Inequality, atoms.Equality)):
+            push = -1 if isinstance(constraint, atoms.Inequality) else 0
+            limit = any(not varies(side) for side in constraint.args) and _is_lone(constraint.expr)
+            difference = self._lift(self.rewriter(constraint.expr), push, lone=limit)
+            if difference is constraint.expr:
+                return constraint
+            return difference <= 0 if push else difference == 0
+        push = 1 if isinstance(constraint, cp.NonNeg) else 0
+        args = [self._lift(self.rewriter(arg), push, lone=False) for arg in constraint.args]
+        unchanged = all(new is old for new, old in zip(args, constraint.args, strict=True))
+        return constraint if unchanged else constraint.copy(args)
+
+    def _lift(self, root: Expression, push: int, lone: bool) -> Expression:
+        """Each root gets variables of its own, so that a limit on a ratio stays apart from its other uses."""
+        known: dict[tuple[int, ...], Quotient] = {}
+
+        def change(node: Expression, old: Expression) -> Expression:
+            if not atoms.is_quotient(node):
+                return self.rewriter.trace(node, old)
+            key = tuple(map(id, node.args))
+            if key not in known:
+                known[key] = self._quotient(node, lone)
+                self.quotients.append(known[key])
+            return known[key].variable
+
+        lifted = transform(root, change, enter=_outside_quotients)
+        if known:
+            self._roots.append((lifted, push))
+        return lifted
+
+    def _quotient(self, node: Expression, lone: bool) -> Quotient:
+        numerator, denominator = node.args
+        typed = self.rewriter.typed(node)
+        refusals.require_plain_parts(node, typed, self.rewriter)
+        sign = declared_sign(numerator) * declared_sign(denominator)
+        variable = cp.Variable(node.shape, nonneg=sign > 0, nonpos=sign < 0)
+        root = None if lone or curvature(numerator) != CONVEX else _root(numerator)
+        return Quotient(typed, numerator, denominator, variable, self._intervals.sign(denominator), root)
+
+
+def _outside_quotients(node: Expression) -> bool:
+    return varies(node) and not atoms.is_quotient(node)
+
+
+def _is_lone(root: Expression) -> bool:
+    """Whether nothing varies in the expression but one scalar quotient."""
+    ends = [
+        n for n in nodes([root], _outside_quotients) if atoms.is_quotient(n) or isinstance(n, cp.Variable)
+    ]
+    return len(ends) == 1 and ends[0].size == 1
+
+
+def _root(numerator: Expression) -> Expression | None:
+    try:
+        root = square_root(numerator, multiply_out=False)
+    except Indefinite:
+        return None
+    return root.norm if root is not None and not root.uses_parameters and root.norm.is_convex() else None

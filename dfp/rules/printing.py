@@ -1,0 +1,81 @@
+"""Expressions and points as short text."""
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from dfp.program.arrays import Array
+from dfp.rules import atoms
+from dfp.rules.tree import Expression, children, nodes
+
+_LONGEST = 150
+_MOST_NUMBERS, _MOST_TERMS = 6, 8
+_FUNCTIONS = {"QuadForm": "quad_form", "Pnorm": "norm", "PnormApprox": "norm", "GeoMeanApprox": "geo_mean"}
+
+
+def show(item: Expression | cp.Constraint | cp.Minimize | cp.Maximize) -> str:
+    """The item as it would be typed, on one line, with large constants and long sums cut short."""
+    if isinstance(item, (cp.Minimize, cp.Maximize)):
+        return f"{type(item).__name__}({show(item.expr)})"
+    if isinstance(item, (atoms.Inequality, atoms.Equality)):
+        return f" {'<=' if isinstance(item, atoms.Inequality) else '=='} ".join(map(show, item.args))
+    if isinstance(item, cp.Constraint):
+        return f"{type(item).__name__}({', '.join(map(show, item.args))})"
+    texts: dict[int, str] = {}
+    for node in nodes([item]):
+        text = _text(node, [texts[id(arg)] for arg in children(node)])
+        texts[id(node)] = text if len(text) <= _LONGEST else f"{text[: _LONGEST - 60]} ... {text[-55:]}"
+    return texts[id(item)]
+
+
+def numbers(values: Array) -> str:
+    values = np.asarray(values)
+    if values.ndim == 0:
+        return f"{values.item():.6g}"
+    listed = ", ".join(f"{value:.4g}" for value in values.ravel()[:_MOST_NUMBERS])
+    return f"[{listed}{', ...' if values.size > _MOST_NUMBERS else ''}]"
+
+
+def describe(node: Expression) -> str:
+    """The curvature in a word."""
+    for word in ("constant", "affine", "convex", "concave"):
+        if getattr(node, f"is_{word}")():
+            return word
+    return "neither convex nor concave"
+
+
+def _text(node: Expression, args: list[str]) -> str:
+    if isinstance(node, cp.Constant):
+        small = node.size <= _MOST_NUMBERS and node.ndim < 2 and not sp.issparse(node.value)
+        return numbers(node.value) if small else f"<{'x'.join(map(str, node.shape))} array>"
+    if not args:
+        return " ".join(node.name().split())
+    if isinstance(node, atoms.Add):
+        args = args if len(args) <= _MOST_TERMS else [*args[: _MOST_TERMS - 2], "...", args[-1]]
+        return " + ".join(args).replace("+ -", "- ")
+    if isinstance(node, (atoms.MatMul, atoms.Div)):
+        symbol = "/" if isinstance(node, atoms.Div) else "*" if isinstance(node, atoms.Multiply) else "@"
+        return f"{_grouped(args[0], '+-')} {symbol} {_grouped(args[1], '+-*/@')}"
+    if isinstance(node, atoms.Neg):
+        return f"-{_grouped(args[0], '+-')}"
+    if isinstance(node, (atoms.Promote, cp.broadcast_to)):
+        return args[0]
+    if isinstance(node, atoms.Indexing):
+        return _grouped(args[0], "+-*/@") + node.copy([cp.Variable(node.args[0].shape, name="")]).name()
+    if (p := atoms.exponent(node)) is not None:
+        word = {0.5: "sqrt", 2: "square", -1: "inv_pos"}.get(p)
+        return f"{word}({args[0]})" if word else f"power({args[0]}, {p:g})"
+    if isinstance(node, atoms.QuadOverLin) and args[1] == "1":
+        return f"sum_squares({args[0]})"
+    name = type(node).__name__
+    return f"{_FUNCTIONS.get(name, name.lower())}({', '.join(args)})"
+
+
+def _grouped(text: str, operators: str) -> str:
+    """In brackets, if one of the operators stands outside all others."""
+    depth = 0
+    for before, symbol, after in zip(" " + text, text, text[1:] + " ", strict=False):
+        depth += (symbol in "([") - (symbol in ")]")
+        if depth == 0 and symbol in operators and before == after == " ":
+            return f"({text})"
+    return text

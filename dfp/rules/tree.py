@@ -1,0 +1,63 @@
+"""Walks over expression trees. They use no recursion, and visit a shared node once."""
+
+from collections.abc import Callable, Iterable, Iterator
+
+import cvxpy as cp
+
+from dfp.rules.atoms import Atom
+
+Expression = cp.Expression
+
+
+def children(node: Expression) -> list[Expression]:
+    # What lies inside `partial_optimize` or `indicator` is CVXPY's business.
+    return node.args if isinstance(node, Atom) else []
+
+
+def nodes(
+    roots: Iterable[Expression], enter: Callable[[Expression], bool] | None = None
+) -> Iterator[Expression]:
+    """Every node, each after its arguments. Those of a node that `enter` rejects are skipped."""
+    seen: set[int] = set()
+    stack = [(root, False) for root in reversed(list(roots))]
+    while stack:
+        node, ready = stack.pop()
+        if ready:
+            yield node
+        elif id(node) not in seen:
+            seen.add(id(node))
+            stack.append((node, True))
+            if enter is None or enter(node):
+                stack += [(arg, False) for arg in reversed(children(node))]
+
+
+def transform(
+    root: Expression,
+    change: Callable[[Expression, Expression], Expression],
+    done: dict[int, Expression] | None = None,
+    enter: Callable[[Expression], bool] | None = None,
+) -> Expression:
+    """Rebuild a tree from its leaves up, by `change(node with new arguments, old node)`.
+
+    Nodes that nothing changed are shared with the old tree. `done` maps ids to results already known.
+    """
+    known = {} if done is None else done
+    for node in nodes([root], lambda node: id(node) not in known and (enter is None or enter(node))):
+        if id(node) not in known:
+            args = [known.get(id(arg), arg) for arg in children(node)]
+            same = all(new is old for new, old in zip(args, children(node), strict=True))
+            known[id(node)] = change(node if same else node.copy(args), node)
+    return known[id(root)]
+
+
+def substitute(root: Expression, replacements: dict[int, Expression]) -> Expression:
+    """The tree with some nodes, given by `id`, replaced."""
+    return transform(root, lambda node, _: node, dict(replacements))
+
+
+def varies(node: Expression) -> bool:
+    return not node.is_constant()
+
+
+def flat(node: Expression) -> Expression:
+    return node if node.ndim == 1 else cp.reshape(node, (node.size,), order="F")
