@@ -1,0 +1,82 @@
+"""All that dfp prints: the log of `verbose=True`, and a progress bar for long runs."""
+
+import sys
+import time
+from typing import Any
+
+from tqdm import tqdm
+
+from dfp._result import Iteration, Result
+from dfp._version import __version__
+
+_WIDTH = 79
+BAR_DELAY = 2.0  # seconds
+
+
+class Log:
+    def __init__(self, enabled: bool) -> None:
+        self._enabled, self._shown = enabled, 0.0
+
+    def open(self) -> None:
+        self._print("=" * _WIDTH, "DFP".center(_WIDTH), f"v{__version__}".center(_WIDTH), "=" * _WIDTH)
+
+    def section(self, title: str) -> None:
+        self._print("-" * _WIDTH, title.center(_WIDTH), "-" * _WIDTH)
+
+    def say(self, text: str) -> None:
+        if self._enabled:
+            self._print(f"(DFP) {time.strftime('%b %d %I:%M:%S %p')}: {text}")
+
+    def heading(self) -> None:
+        self._print(f"{'iter':>8} {'value':>17} {'bound':>17} {'gap':>10} {'time':>9}")
+
+    def row(self, entry: Iteration, gap: float, last: bool) -> None:
+        """The first rows, then one a second."""
+        if self._enabled and (last or entry.iteration <= 20 or entry.time >= self._shown + 1):
+            self._shown = entry.time
+            self._print(
+                f"{entry.iteration:8d} {entry.value:17.9e} {entry.bound:17.9e} {gap:10.2e} {entry.time:8.2f}s"
+            )
+
+    def close(self, result: Result) -> None:
+        if self._enabled:
+            self.section("Summary")
+            self.say(f"Problem status: {result.status}")
+            self.say(f"Value: {result.value}; bound: {result.bound}; gap: {result.gap:.2e}")
+            self.say(
+                f"{result.algorithm} took {result.iterations} iterations; {result.solve_time:.3e} seconds in all"
+            )
+            self.say(result.message)
+
+    def _print(self, *lines: str) -> None:
+        if self._enabled:
+            print(*lines, sep="\n", flush=True)
+
+
+class Bar:
+    """Appears once the work has lasted a while, and only where a person is watching."""
+
+    def __init__(self, enabled: bool, unit: str, total: int | None = None) -> None:
+        self._enabled, self._unit, self._total = enabled and _watched(), unit, total
+        self._start = time.perf_counter()
+        self._bar: Any = None
+
+    def show(self, done: int, text: str = "") -> None:
+        if not self._enabled or time.perf_counter() - self._start < BAR_DELAY:
+            return
+        if self._bar is None:
+            self._bar = tqdm(
+                desc="dfp", total=self._total, initial=done, unit=self._unit, leave=False, postfix=text
+            )
+        self._bar.set_postfix_str(text, refresh=False)
+        self._bar.update(done - self._bar.n)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+
+def _watched() -> bool:
+    ipython = sys.modules.get("IPython")
+    in_notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+    return in_notebook or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())

@@ -1,0 +1,188 @@
+"""One solve from end to end. It leaves the user's problem untouched."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from dfp._gauge import Gauge
+from dfp._monitor import CallbackFailure, Monitor
+from dfp._options import Options
+from dfp._quadratic_program import is_quadratic_program, solve_quadratic_program
+from dfp._result import Result, Status
+from dfp._session import Session
+from dfp._verdict import Judge, OutsideDomain, Verdict, without_point
+from dfp._warm_start import warm_start
+from dfp.algorithms import choice
+from dfp.algorithms.run import End, Outcome
+from dfp.backends.solution import Stop
+from dfp.presolve.case import Case
+from dfp.program.standard import Kind
+from dfp.rules.printing import show
+
+_QUICK = 5.0  # seconds; a longer solve that ends inaccurate is not repeated
+
+
+class Answer(NamedTuple):
+    result: Result
+    duals: dict[int, Any]
+    solver: str
+    interrupted: bool
+
+
+def answer(problem: cp.Problem, options: Options, bar: bool = True) -> Answer:
+    session, monitor = Session.of(problem), Monitor(options, bar)
+    monitor.log.open()
+    try:
+        with session.lock:
+            verdict = _in_domain(problem, session, monitor)
+    except CallbackFailure as failure:
+        raise failure.__cause__ or failure from None
+    finally:
+        monitor.bar.close()
+    return conclude(problem, session, monitor, verdict)
+
+
+def conclude(problem: cp.Problem, session: Session, monitor: Monitor, verdict: Verdict) -> Answer:
+    history = monitor.history
+    if history and verdict.value is not None and np.isfinite(verdict.value):
+        history = [*history[:-1], history[-1]._replace(value=verdict.value, bound=verdict.bound)]
+    result = Result(
+        verdict.status,
+        None if verdict.value is None else float(verdict.value),
+        float(verdict.bound),
+        float(verdict.gap),
+        monitor.algorithm,
+        monitor.iterations,
+        tuple(history),
+        verdict.ratios,
+        monitor.elapsed,
+        verdict.message.strip(),
+        {variable.id: verdict.values.get(variable.id) for variable in problem.variables()},
+    )
+    monitor.log.close(result)
+    return Answer(result, verdict.duals, session.pool.solver_for(session.program.region), monitor.interrupted)
+
+
+def _in_domain(problem: cp.Problem, session: Session, monitor: Monitor) -> Verdict:
+    """The domain of a function around the ratio is imposed only if it turns out to matter."""
+    options = monitor.options
+    for confined in (False, True):
+        monitor.log.section("Compilation")
+        session.load(problem, options, exposed=options.warm_start, confined=confined)
+        monitor.set_deadlines(session.pool)
+        region = session.program.region
+        monitor.log.say(
+            f"Your problem has {len(session.program.ratios)} ratios. It compiles to {region.width - 1} columns, "
+            f"{len(region.equal)} linear rows and {len(region.cones)} cones."
+        )
+        if is_quadratic_program(session):
+            return solve_quadratic_program(session, monitor)
+        session.require_solver(options)
+        try:
+            return _with_retry(session, monitor)
+        except OutsideDomain:
+            continue
+    raise cp.SolverError(
+        f"{show(problem.objective)} is not defined at the best ratio. Add a constraint that keeps the ratio in its domain."
+    )
+
+
+def _with_retry(session: Session, monitor: Monitor) -> Verdict:
+    """After trouble, try once more: with fresh solvers, no scaling, and another algorithm if we may choose."""
+    first: Verdict | cp.SolverError
+    try:
+        first = _attempt(session, monitor, retry=False)
+        if first.status is not Status.OPTIMAL_INACCURATE or monitor.elapsed > _QUICK:
+            return first
+    except cp.SolverError as error:
+        first = error
+    monitor.log.say("The answer was not accurate enough. Trying again in another way.")
+    algorithm = monitor.algorithm
+    session.restart()
+    try:
+        second = _attempt(session, monitor, retry=True)
+        if second.status is Status.OPTIMAL or isinstance(first, cp.SolverError):
+            return second
+    except cp.SolverError:
+        pass
+    if isinstance(first, cp.SolverError):
+        raise first
+    monitor.algorithm = algorithm
+    return first
+
+
+def _attempt(session: Session, monitor: Monitor, retry: bool) -> Verdict:
+    options, pool = monitor.options, session.pool
+    try:
+        cases = session.cases(scale=not retry)
+    except (Stop, KeyboardInterrupt) as stop:
+        sense = session.model.sense
+        return without_point(Status.USER_LIMIT, sense, _stopped(monitor, stop), sense * np.inf)
+    monitor.set_deadlines(pool)
+    monitor.algorithm = name = _choose(cases[0], session, options, retry)
+    if name == choice.BRANCH_AND_BOUND:
+        pool.deadline = pool.search_deadline
+    monitor.log.say(f"Its class is: {cases[0].standard.kind}.")
+    monitor.log.section("Algorithm")
+    monitor.log.say(f"Running {name} on {pool.solver_for(cases[0].standard.region)}.")
+    monitor.log.heading()
+    outcomes: list[Outcome] = []
+    for case in cases:
+        gauge = Gauge(session.model, case, options)
+        known = max((o.value for o in outcomes), default=-np.inf)
+        unexplored = np.inf if case is not cases[-1] else max((o.bound for o in outcomes), default=-np.inf)
+        run = monitor.watch(pool, gauge, (known, unexplored))
+        try:
+            if options.warm_start:
+                warm_start(session.compiler, case, run)
+            monitor.require_iterations()
+            outcomes.append(choice.execute(case.standard, name, run))
+        except (Stop, KeyboardInterrupt) as stop:
+            outcomes.append(run.outcome(End.STOPPED, _stopped(monitor, stop)))
+        if outcomes[-1].end in (End.STOPPED, End.UNBOUNDED):
+            break
+    pool.deadline = np.inf  # the check may need a small solve, and must not be cut short
+    case, outcome = _better_side(cases, outcomes)
+    with session.wording():
+        return Judge(session, Gauge(session.model, case, options))(outcome)
+
+
+def _choose(case: Case, session: Session, options: Options, retry: bool) -> str:
+    names = choice.fitting(case.standard, session.pool)
+    if options.algorithm == "auto" or case.standard.kind is Kind.CONVEX:
+        alternative = retry and case.standard.kind is Kind.SINGLE
+        return names[alternative]
+    if options.algorithm not in names:
+        region = case.standard.region
+        traits = [str(case.standard.kind), "linear" if region.is_linear else "with cones"]
+        traits += ["with integers"] * region.has_integers + [f"on {options.solver}"] * bool(options.solver)
+        raise ValueError(
+            f"The algorithm {options.algorithm!r} does not fit this problem ({', '.join(traits)}). "
+            f"Use {', '.join(repr(name) for name in names if name != choice.CONVEX)} or 'auto'."
+        )
+    too_many = options.algorithm == choice.BRANCH_AND_BOUND and names[0] == choice.FIXED_POINT
+    return names[0] if too_many else options.algorithm
+
+
+def _better_side(cases: list[Case], outcomes: list[Outcome]) -> tuple[Case, Outcome]:
+    """Both sides of a denominator share their units, so their outcomes compare."""
+    if len(cases) == 1:
+        return cases[0], outcomes[0]
+
+    def merit(pair: tuple[Case, Outcome]) -> tuple[bool, float]:
+        outcome = pair[1]
+        attained = outcome.end is End.SOLVED
+        return outcome.end is End.NEGATIVE, outcome.value + (1e-9 * abs(outcome.value) if attained else 0.0)
+
+    case, best = max(zip(cases, outcomes, strict=False), key=merit)
+    bound = max(outcome.bound for outcome in outcomes) if len(outcomes) == len(cases) else np.inf
+    if outcomes[-1].end is End.STOPPED:
+        best = replace(best, end=End.STOPPED, note=outcomes[-1].note)
+    return case, replace(best, bound=bound)
+
+
+def _stopped(monitor: Monitor, stop: BaseException) -> str:
+    monitor.interrupted = isinstance(stop, KeyboardInterrupt) or str(stop) == "Ctrl-C"
+    return f"Stopped by {'Ctrl-C' if monitor.interrupted else stop}."

@@ -1,0 +1,82 @@
+"""The options of `solve`, checked."""
+
+import difflib
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any
+
+import cvxpy as cp
+
+from dfp._result import Iteration
+from dfp.algorithms.choice import NAMES
+from dfp.backends import catalogue
+
+SEARCH_SECONDS = 60.0
+
+
+@dataclass(frozen=True)
+class Options:
+    algorithm: str = "auto"
+    solver: str | None = None
+    solver_options: Mapping[str, Any] | None = None
+    rel_gap: float = 1e-6
+    abs_gap: float = 1e-9
+    time_limit: float | None = None
+    max_iterations: float | None = None
+    warm_start: bool = False
+    verbose: bool = False
+    callback: Callable[[Iteration], bool | None] | None = None
+
+    @staticmethod
+    def parse(given: Mapping[str, Any]) -> "Options":
+        known = [field.name for field in fields(Options)]
+        for name in given.keys() - known:
+            close = difflib.get_close_matches(name, known, 1)
+            raise TypeError(
+                f"Unknown option {name!r}.{f' Did you mean {close[0]!r}?' if close else ''} The options are "
+                f"{', '.join(known)}. A solver's own settings go in solver_options."
+            )
+        solver = given.get("solver")
+        return Options(**{**given, "solver": solver.upper() if isinstance(solver, str) else solver})
+
+    def __post_init__(self) -> None:
+        if self.algorithm not in ("auto", *NAMES):
+            raise ValueError(f"Unknown algorithm {self.algorithm!r}. Choose among auto, {', '.join(NAMES)}.")
+        if self.solver not in (None, "HIGHS", "CLARABEL") and self.solver not in catalogue.installed():
+            raise cp.SolverError(
+                f"The solver {self.solver} is not installed. These are: {', '.join(catalogue.installed())}."
+            )
+        if self.solver_options is not None and not isinstance(self.solver_options, Mapping):
+            raise TypeError(f"solver_options must be a dict, not {self.solver_options!r}.")
+        for name in ("rel_gap", "abs_gap", "time_limit", "max_iterations"):
+            value, is_limit = getattr(self, name), name in ("time_limit", "max_iterations")
+            if value is None and is_limit:
+                continue
+            if not isinstance(value, Real) or isinstance(value, bool):
+                raise TypeError(f"{name} must be a number, not {value!r}.")
+            if not float(value) >= 0 or (value == math.inf and not is_limit):
+                raise ValueError(
+                    f"{name} must be {'' if is_limit else 'finite and '}at least 0, not {value!r}."
+                )
+        if self.max_iterations not in (None, math.inf) and not isinstance(self.max_iterations, Integral):
+            raise TypeError(f"max_iterations must be a whole number, not {self.max_iterations!r}.")
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(f"callback must be a function of one history entry, not {self.callback!r}.")
+
+
+def as_problem(problem: Any, constraints: Any = None) -> cp.Problem:
+    if isinstance(problem, (cp.Maximize, cp.Minimize)):
+        if isinstance(constraints, cp.Constraint):
+            constraints = [constraints]
+        return cp.Problem(problem, [] if constraints is None else list(constraints))
+    if not isinstance(problem, cp.Problem):
+        raise TypeError(
+            f"Expected a cp.Problem, or a cp.Maximize or cp.Minimize with its constraints, not {type(problem).__name__}."
+        )
+    if constraints is not None:
+        raise TypeError(
+            "Give a cp.Problem alone, or an objective and its constraints. Options are keyword only."
+        )
+    return problem

@@ -1,0 +1,79 @@
+"""What a solve returns."""
+
+import copy
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+
+
+class Status(StrEnum):
+    """How a solve ended. Members compare equal to CVXPY's status strings."""
+
+    OPTIMAL = "optimal"
+    OPTIMAL_INACCURATE = "optimal_inaccurate"
+    UNATTAINED = "unattained"
+    STATIONARY = "stationary"
+    USER_LIMIT = "user_limit"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    SOLVER_ERROR = "solver_error"
+    INVALID = "invalid"
+
+
+class Iteration(NamedTuple):
+    """The state after one iteration. `value` is infinite until there is a feasible point."""
+
+    value: float
+    bound: float
+    time: float
+    iteration: int
+    level: float | None = None  # the q that Dinkelbach's method tried, for one ratio
+
+
+class Ratio(NamedTuple):
+    """One quotient at the solution: floats for a scalar, arrays for an elementwise quotient."""
+
+    numerator: Any
+    denominator: Any
+    value: Any
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The outcome of `dfp.solve`.
+
+    No feasible point does better than `bound`. `gap` is its distance from `value`, relative to the value.
+    `value` is None if no point was found, and infinite if the problem is infeasible or unbounded.
+    """
+
+    status: Status
+    value: float | None
+    bound: float
+    gap: float
+    algorithm: str
+    iterations: int
+    history: tuple[Iteration, ...]
+    ratios: tuple[Ratio, ...]
+    solve_time: float
+    message: str
+    _values: dict[int, Any] = field(default_factory=dict)
+
+    def value_of(self, variable: cp.Variable) -> Any:
+        """The variable's value in this result, whatever has been solved since. None if there is no point."""
+        if not isinstance(variable, cp.Variable):
+            raise TypeError(f"value_of takes a Variable, not {type(variable).__name__}.")
+        if variable.id not in self._values:
+            raise ValueError(
+                f"{variable.name()} is not a variable of the problem that this result belongs to."
+            )
+        return copy.copy(self._values[variable.id])
+
+    def __repr__(self) -> str:
+        value = "none" if self.value is None else f"{self.value:.9g}"
+        steps = f"{self.iterations} iteration{'s' * (self.iterations != 1)}"
+        return (
+            f"{self.status}: value {value}, bound {self.bound:.9g}, gap {self.gap:.1e}\n"
+            f"{self.algorithm or 'no algorithm'}, {steps}, {self.solve_time:.3g} s\n{self.message}"
+        )

@@ -1,0 +1,269 @@
+"""From an algorithm's outcome to a status. `optimal` is given here and nowhere else."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from dfp._check import FEASIBLE, NEARLY_FEASIBLE, Inspection, inspect
+from dfp._gauge import Gauge
+from dfp._result import Ratio, Status
+from dfp._session import Session
+from dfp.algorithms.domain import ZERO, find_point
+from dfp.algorithms.run import End, Outcome, Run
+from dfp.presolve.signs import Proof
+from dfp.program import arrays
+from dfp.program.arrays import Array
+from dfp.program.ratios import AFFINE, CONVEX, Flaw, RatioFault
+from dfp.program.standard import Kind
+from dfp.rules import faults
+from dfp.rules.printing import show
+
+_REDUCED_GAP = 1e-3
+
+
+@dataclass(frozen=True)
+class Verdict:
+    status: Status
+    value: float | None
+    bound: float
+    gap: float
+    message: str
+    ratios: tuple[Ratio, ...] = ()
+    values: dict[int, Any] = field(default_factory=dict)
+    duals: dict[int, Any] = field(default_factory=dict)
+
+
+class OutsideDomain(Exception):
+    """The ratio's optimum is outside the domain of the function around it."""
+
+
+def without_point(status: Status, sense: int, message: str, bound: float | None = None) -> Verdict:
+    if bound is not None:
+        return Verdict(status, None, bound, np.inf, message)
+    value = sense * np.inf * (1 if status is Status.UNBOUNDED else -1)
+    return Verdict(status, value, value, 0.0, message)
+
+
+def grade(seen: Inspection, gap: float, allowed: float, accurate: bool) -> Status | None:
+    """The status of a point whose objective is `gap` from a proved bound; None if it earns none."""
+    if seen.zero.any() or not seen.violation <= NEARLY_FEASIBLE or not math.isfinite(seen.value):
+        return None
+    if gap <= allowed and seen.violation <= FEASIBLE and accurate:
+        return Status.OPTIMAL
+    return (
+        Status.OPTIMAL_INACCURATE
+        if gap <= max(_REDUCED_GAP * abs(seen.value), 1e5 * allowed * (allowed < 1e-8), allowed)
+        else None
+    )
+
+
+class Judge:
+    def __init__(self, session: Session, gauge: Gauge) -> None:
+        self._session, self._gauge = session, gauge
+        self._case, self._model, self._run = gauge.case, gauge.model, Run(session.pool)
+
+    def __call__(self, outcome: Outcome) -> Verdict:
+        """Raises RatioFault for a problem outside the rules, and SolverError for a point that fails the check."""
+        sense = self._model.sense
+        note = outcome.note.format_map(faults.names(self._model, outcome.culprit)) if outcome.note else ""
+        if outcome.end in (End.NEGATIVE, End.UNBOUNDED, End.VANISHES):
+            self._require_nonzero(outcome)
+        if outcome.end is End.NEGATIVE:
+            raise RatioFault(Flaw.NEGATIVE_NUMERATOR, outcome.culprit)
+        if outcome.end is End.VANISHES:
+            name = faults.names(self._model, outcome.culprit)["denominator"]
+            return without_point(Status.INFEASIBLE, sense, f"The constraints hold only where {name} is zero.")
+        short = outcome.bound + 1e-9 * max(abs(outcome.bound), 1.0) < self._case.least
+        if outcome.end is End.INFEASIBLE or short:
+            return without_point(Status.INFEASIBLE, sense, "No point meets the constraints.")
+        if self._model.outer is not None and outcome.end in (End.SOLVED, End.UNATTAINED, End.UNBOUNDED):
+            limit = self._gauge.objective(outcome.value)
+            if math.isnan(limit):
+                raise OutsideDomain
+            if sense * limit == -np.inf:
+                return without_point(
+                    Status.INFEASIBLE, sense, "The objective is undefined at every feasible point."
+                )
+            if sense * limit == np.inf:
+                return without_point(
+                    Status.UNBOUNDED, sense, note or "The ratio reaches a pole of the objective."
+                )
+            if outcome.end is End.UNBOUNDED:
+                return self._level_off(outcome, limit, note)
+        if outcome.end is End.UNBOUNDED:
+            return without_point(Status.UNBOUNDED, sense, note + self._sides())
+        if outcome.point is None:
+            if outcome.end is End.SOLVED:
+                raise cp.SolverError(
+                    "The solver failed before any feasible point was found. Try another solver."
+                )
+            return without_point(
+                Status.USER_LIMIT, sense, f"{note} No point was found.", self._gauge.bound(outcome.bound)
+            )
+        return self._at_point(outcome, outcome.point, note)
+
+    def _at_point(self, outcome: Outcome, point: Array, note: str) -> Verdict:
+        gauge, sense = self._gauge, self._model.sense
+        whole = self._case.point(point)
+        values, duals = self._session.compiler.restore(whole, self._case.duals(outcome))
+        seen, bound = inspect(self._model, values), gauge.bound(outcome.bound)
+        if self._model.outer is not None and duals:
+            slope = gauge.slope(outcome.value)
+            duals = (
+                {key: slope * np.asarray(dual) for key, dual in duals.items()} if math.isfinite(slope) else {}
+            )
+        value = gauge.objective(outcome.value) if outcome.end is End.UNATTAINED else seen.value
+        allowed = gauge.allowed(value, outcome.value)
+        status = grade(seen, abs(bound - value), allowed, outcome.accurate)
+        feasible = grade(seen, 0.0, allowed, True) is Status.OPTIMAL
+        if outcome.end is End.STOPPED and not feasible:
+            return without_point(Status.USER_LIMIT, sense, f"{note} No point was found.", bound)
+        if outcome.end is not End.STOPPED and status is not Status.OPTIMAL:
+            self._require_described(outcome, whole, seen)
+        searched = self._case.standard.kind is not Kind.SINGLE and sense * (bound - value) > 0
+        if outcome.end is End.UNATTAINED and status is not None:
+            status = Status.UNATTAINED
+        elif outcome.end in (End.STOPPED, End.STATIONARY) and feasible:
+            status = Status.USER_LIMIT if outcome.end is End.STOPPED else Status.STATIONARY
+        elif status is None and feasible and searched:
+            status, value = Status.STATIONARY, seen.value
+            note = "The solver was not accurate enough to close the gap. Try other units, or another solver."
+        elif status is None or outcome.end is not End.SOLVED:
+            raise cp.SolverError(f"The solver's answer failed the check: {self._complaint(seen, bound)}")
+        elif status is Status.OPTIMAL:
+            note = "The point is feasible, and the bound proves that it is optimal."
+        else:
+            note = f"The solver reached only reduced accuracy: {self._complaint(seen, bound)}"
+        if sense * (value - bound) > 0:
+            bound = (
+                value
+                if abs(value - bound) <= allowed or status is Status.OPTIMAL_INACCURATE
+                else sense * np.inf
+            )
+        gap = gauge.gap(value, bound, outcome.value)
+        return Verdict(
+            status, value, bound, gap, note + self._sides() + self._assumed(), seen.ratios, values, duals
+        )
+
+    def _complaint(self, seen: Inspection, bound: float) -> str:
+        if seen.zero.any():
+            fault = f"the denominator {faults.names(self._model, int(np.argmax(seen.zero)))['denominator']} is zero"
+        elif seen.violation > FEASIBLE and seen.broken is not None:
+            fault = f"{show(seen.broken)} is broken by {seen.violation:.1e}"
+        else:
+            fault = f"the objective is {seen.value:.9g} and its bound {bound:.9g}"
+        return f"{fault}. The data may be badly scaled: try other units, or another solver."
+
+    def _require_described(self, outcome: Outcome, whole: Array, seen: Inspection) -> None:
+        """Was the check failed because a numerator over a convex denominator is not positive?"""
+        program = self._case.program
+        numerators = program.ratios.num @ whole
+        for group, signs in (
+            (self._case.standard.den, self._case.signs),
+            (self._case.cleared.guards, self._case.cleared.signs),
+        ):
+            for index, sign in zip(
+                group.index[group.curvature == CONVEX], signs.sign[group.curvature == CONVEX], strict=True
+            ):
+                push = 1 if program.ratios.up[index] else -1
+                size = np.abs(program.ratios.num[[index]].data).max(initial=0.0)
+                if push * sign * numerators[index] <= ZERO * size and not self._is_harmless(index, seen):
+                    raise RatioFault(Flaw.NEGATIVE_NUMERATOR, index)
+
+    def _is_harmless(self, index: int, seen: Inspection) -> bool:
+        """A numerator of about zero over a clear denominator is a ratio of about zero, as the forms say."""
+        quotient, entry = self._model.locate(index)
+        ratio = np.ravel(seen.ratios[self._model.quotients.index(quotient)].value, order="F")[entry]
+        return bool(abs(ratio) <= 1e-7 * self._case.unit)
+
+    def _require_nonzero(self, outcome: Outcome) -> None:
+        """Raise if the culprit's denominator is zero all over the constraints that hold no ratio."""
+        p, region = self._case.standard, self._case.frame.base.region
+        both = p.den.join(p.guards)
+        found = np.flatnonzero(both.index == outcome.culprit)
+        if outcome.culprit < 0 or not len(found) or Proof.EACH_SIDE in self._proofs():
+            return
+        form, curvature = arrays.to_vector(both.forms, found[0])[: region.width], both.curvature[found[0]]
+        if curvature != CONVEX:
+            highest = self._run.pool.solve(region.relaxed(), form, accuracy=1e-10)
+            zero = outcome.end is End.VANISHES and highest.solved and highest.value <= ZERO
+        else:
+            zero = self._convex_is_zero(form)
+        if zero:
+            raise RatioFault(Flaw.ALWAYS_ZERO, outcome.culprit)
+
+    def _convex_is_zero(self, form: Array) -> bool:
+        """A convex function that is not zero throughout shows it at one end of a random direction, most likely."""
+        region, pool = self._case.frame.base.region.relaxed(), self._run.pool
+        lowest = pool.solve(region, -form, accuracy=1e-9)
+        if not lowest.solved or -lowest.value > 1e-7:
+            return False
+        everywhere = np.arange(1, region.width)
+        centre = lowest.point[1:]
+        near = region.bounded(
+            everywhere, np.maximum(region.lower[1:], centre - 1), np.minimum(region.upper[1:], centre + 1)
+        )
+        near = near.add_rows(arrays.from_vector(np.eye(1, len(form))[0] - form))
+        for direction in np.random.default_rng(0).standard_normal((3, region.width)):
+            for sign in (1, -1):
+                end = pool.solve(
+                    near, sign * direction - 1e-3 * form - direction * sign * (form != 0), accuracy=1e-8
+                )
+                if not end.solved or form @ end.point > 1e-4:
+                    return False
+        return True
+
+    def _level_off(self, outcome: Outcome, limit: float, note: str) -> Verdict:
+        """The ratio is unbounded, but the function around it has a finite limit."""
+        p, point = self._case.standard, outcome.point
+        level = next(
+            (
+                q
+                for q in 2.0 ** np.arange(40)
+                if abs(self._gauge.objective(q) - limit) <= 1e-5 * max(abs(limit), 0.1)
+            ),
+            1.0,
+        )
+        if p.kind is not Kind.GENERAL:
+            point = find_point(p.over(p.region.add_rows(p.level_rows(2 * level - p.shift))), self._run).point
+        if point is None or ((p.den.curvature != AFFINE).all() and p.kind is Kind.GENERAL):
+            raise cp.SolverError(
+                f"The objective tends to {limit:.9g}, but no point near that was found. {note}"
+            )
+        values, _ = self._session.compiler.restore(self._case.point(point), None)
+        seen = inspect(self._model, values)
+        verdict = Verdict(Status.UNATTAINED, limit, limit, 0.0, note, seen.ratios, values)
+        if (
+            seen.value == limit
+            and grade(seen, 0.0, 0.0, True) is Status.OPTIMAL
+            and self._gauge.slope(level) == 0
+        ):
+            return replace(
+                verdict, status=Status.OPTIMAL, message="The objective is at the most that it can be."
+            )
+        return verdict
+
+    def _proofs(self) -> Array:
+        return np.concatenate([self._case.signs.proof, self._case.cleared.signs.proof])
+
+    def _named(self, proof: Proof) -> str | None:
+        index = np.concatenate([self._case.standard.den.index, self._case.cleared.guards.index])
+        chosen = index[self._proofs() == proof]
+        return faults.names(self._model, chosen[0])["denominator"] if len(chosen) else None
+
+    def _sides(self) -> str:
+        name = self._named(Proof.EACH_SIDE)
+        return (
+            "" if name is None else f" The denominator {name} takes both signs; both sides were considered."
+        )
+
+    def _assumed(self) -> str:
+        name = self._named(Proof.ASSUMED)
+        return (
+            ""
+            if name is None
+            else f" The concave denominator {name} was taken to be positive (its domain is D > 0)."
+        )
