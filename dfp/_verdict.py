@@ -14,6 +14,7 @@ from dfp._session import Session
 from dfp.algorithms.domain import ZERO, find_point
 from dfp.algorithms.run import End, Outcome, Run
 from dfp.presolve.signs import Proof
+from dfp.presolve.zeros import require_nonzero
 from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.ratios import AFFINE, CONVEX, Flaw, RatioFault
@@ -69,8 +70,8 @@ class Judge:
         """Raises RatioFault for a problem outside the rules, and SolverError for a point that fails the check."""
         sense = self._model.sense
         note = outcome.note.format_map(faults.names(self._model, outcome.culprit)) if outcome.note else ""
-        if outcome.end in (End.NEGATIVE, End.UNBOUNDED, End.VANISHES):
-            self._require_nonzero(outcome)
+        if outcome.end in (End.NEGATIVE, End.UNBOUNDED, End.VANISHES, End.INFEASIBLE):
+            require_nonzero(self._case, outcome, self._run)
         if outcome.end is End.NEGATIVE:
             raise RatioFault(Flaw.NEGATIVE_NUMERATOR, outcome.culprit)
         if outcome.end is End.VANISHES:
@@ -178,43 +179,6 @@ class Judge:
         quotient, entry = self._model.locate(index)
         ratio = np.ravel(seen.ratios[self._model.quotients.index(quotient)].value, order="F")[entry]
         return bool(abs(ratio) <= 1e-7 * self._case.unit)
-
-    def _require_nonzero(self, outcome: Outcome) -> None:
-        """Raise if the culprit's denominator is zero all over the constraints that hold no ratio."""
-        p, region = self._case.standard, self._case.frame.base.region
-        both = p.den.join(p.guards)
-        found = np.flatnonzero(both.index == outcome.culprit)
-        if outcome.culprit < 0 or not len(found) or Proof.EACH_SIDE in self._proofs():
-            return
-        form, curvature = arrays.to_vector(both.forms, found[0])[: region.width], both.curvature[found[0]]
-        if curvature != CONVEX:
-            highest = self._run.pool.solve(region.relaxed(), form, accuracy=1e-10)
-            zero = outcome.end is End.VANISHES and highest.solved and highest.value <= ZERO
-        else:
-            zero = self._convex_is_zero(form)
-        if zero:
-            raise RatioFault(Flaw.ALWAYS_ZERO, outcome.culprit)
-
-    def _convex_is_zero(self, form: Array) -> bool:
-        """A convex function that is not zero throughout shows it at one end of a random direction, most likely."""
-        region, pool = self._case.frame.base.region.relaxed(), self._run.pool
-        lowest = pool.solve(region, -form, accuracy=1e-9)
-        if not lowest.solved or -lowest.value > 1e-7:
-            return False
-        everywhere = np.arange(1, region.width)
-        centre = lowest.point[1:]
-        near = region.bounded(
-            everywhere, np.maximum(region.lower[1:], centre - 1), np.minimum(region.upper[1:], centre + 1)
-        )
-        near = near.add_rows(arrays.from_vector(np.eye(1, len(form))[0] - form))
-        for direction in np.random.default_rng(0).standard_normal((3, region.width)):
-            for sign in (1, -1):
-                end = pool.solve(
-                    near, sign * direction - 1e-3 * form - direction * sign * (form != 0), accuracy=1e-8
-                )
-                if not end.solved or form @ end.point > 1e-4:
-                    return False
-        return True
 
     def _level_off(self, outcome: Outcome, limit: float, note: str) -> Verdict:
         """The ratio is unbounded, but the function around it has a finite limit."""

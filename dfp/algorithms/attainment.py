@@ -30,20 +30,25 @@ def settle(p: Standard, outcome: Outcome, run: Run) -> Outcome:
     """Turn a solved outcome's point into a proper one, or find that the supremum is unattained."""
     if outcome.end is not End.SOLVED or outcome.point is None:
         return outcome
-    level = _LevelSet(p.over(p.region.fibre(outcome.point)), outcome.point, outcome.value)
+    level = _LevelSet(p.over(p.region.fibre(outcome.point)), outcome.point, outcome.value, outcome.bound)
     outcome = _come_in(level, outcome, run)
     if outcome.point is not None:
         outcome = _step_off(level, outcome, outcome.point, run)
     if outcome.end is End.SOLVED and outcome.point is not None:
         outcome = _lift_numerators(level, outcome, outcome.point, run)
+    if outcome.end is End.UNATTAINED and level.doubt:
+        # An interior-point solver creeps up on such a supremum, but its dual converges.
+        outcome = replace(outcome, value=outcome.bound)
     return outcome if outcome.end is End.SOLVED else replace(outcome, duals=None)
 
 
 class _LevelSet:
     """A convex set of points that are nearly as good as `point`."""
 
-    def __init__(self, p: Standard, point: Array, value: float) -> None:
+    def __init__(self, p: Standard, point: Array, value: float, bound: float) -> None:
         self.p, self.point, self._value = p, point, value
+        gap = (bound - value) / max(abs(value), 0.05)
+        self.doubt = gap if 2 * _NEAR < gap < 1e-3 and not p.region.is_linear else 0.0
 
     def within(self, margin: float) -> Region:
         p, region = self.p, self.p.region
@@ -68,10 +73,10 @@ class _LevelSet:
 
     def compare(self, escape: Callable[[Region], Solution]) -> tuple[bool, Solution]:
         """Whether s(e) holds up as e shrinks; and the best point to show for it."""
-        loose = escape(self.within(_LOOSE))
-        near = escape(self.within(_NEAR)) if loose.value > 0 else loose
+        loose = escape(self.within(max(_LOOSE, 100 * self.doubt)))
+        near = escape(self.within(max(_NEAR, self.doubt))) if loose.value > 0 else loose
         if not near.value > max(0.5 * loose.value, ZERO):
-            return False, loose
+            return False, near if self.doubt and near.value > ZERO else loose
         exact = escape(self.within(0.0 if self.p.region.is_linear else 2e-8))
         return True, exact if exact.accurate and exact.value > 0.5 * near.value else near
 

@@ -67,7 +67,7 @@ def execute(p: Standard, name: str, run: Run) -> Outcome:
         except Degenerate:
             pass
         run.point, run.value = None, -np.inf
-    return integer_search(p, run, lambda node, aside: _continuous(node, aside, name))
+    return integer_search(p, run, lambda node, aside: _continuous(node, aside, CHARNES_COOPER))
 
 
 def _continuous(p: Standard, run: Run, name: str) -> Outcome:

@@ -22,9 +22,11 @@ from dfp.program.standard import Kind, Standard
 
 def unmask(p: Standard, cones_allowed: bool) -> Standard | None:
     """The problem with its disguised ratios written as cones, or None if that is no gain."""
+    if not cones_allowed or not _possible(p).any():
+        return None
     slope, w, found = _recognise(p)
     # A search over a linear region is faster than one over cones, even with fewer ratios.
-    if not cones_allowed or not found.any() or (p.region.is_linear and not found.all()):
+    if not found.any() or (p.region.is_linear and not found.all()):
         return None
     width, count = p.region.width, int(found.sum())
     room = arrays.constants(slope[found], width) - arrays.select(p.column[found], width)
@@ -48,6 +50,15 @@ def unmask(p: Standard, cones_allowed: bool) -> Standard | None:
         column=p.column[~found],
         exact=p.exact[~found],
     )
+
+
+def _possible(p: Standard) -> Array:
+    """A quick test that most ratios fail: a square, a constant numerator, or two leading slopes that agree."""
+    samples = np.random.default_rng(0).uniform(1, 2, (p.region.width, 2))
+    samples[0] = 0.0
+    n, d = p.num @ samples, p.den.forms @ samples
+    cross = np.abs(n[:, 0] * d[:, 1] - n[:, 1] * d[:, 0])
+    return (cross <= 1e-9 * np.abs(n).sum(axis=1) * np.abs(d).sum(axis=1)) | (np.diff(p.root.indptr) > 0)
 
 
 def _recognise(p: Standard) -> tuple[Array, Matrix, Array]:

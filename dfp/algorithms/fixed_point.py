@@ -55,8 +55,9 @@ def fixed_point(p: Standard, run: Run) -> Outcome:
 class Ascent:
     """Local moves on one problem. Every feasible point met is offered to the run."""
 
-    def __init__(self, p: Standard, run: Run) -> None:
+    def __init__(self, p: Standard, run: Run, hold_integers: bool = False) -> None:
         self.p, self.run = p, run
+        self._hold_integers = hold_integers or not run.pool.takes_integers(p.region)
         self._width = width = p.region.width
         self._d = width + np.arange(p.count)
         free = np.full(p.count, np.inf)
@@ -140,7 +141,7 @@ class Ascent:
         ratios = p.ratios(point)
         low = np.minimum(np.maximum(d * np.maximum(1 - limits, 1e-3), 2 * self._least), d)
         region = self._region.bounded(self._d, low, d * (1 + limits))
-        if not self.run.pool.takes_integers(region):
+        if self._hold_integers:
             region = region.fibre(np.concatenate([point, d]))
         # Where a ratio counts as 0, raising its numerator is free of gain, but must not be forced.
         idle = (p.den.curvature == CONVEX) & (p.num @ point < 0)
@@ -165,7 +166,7 @@ class Ascent:
     def _advance(self, point: Array, target: Array) -> tuple[Array | None, float]:
         """A feasible point on the way to `target`, and how far along it is."""
         p = self.p
-        if not p.is_sum or p.region.has_integers:
+        if not p.is_sum or (p.region.has_integers and not self._hold_integers):
             return self.complete(target), 1.0
         move = target - point
         n, dn, d, dd = p.num @ point, p.num @ move, p.den.forms @ point, p.den.forms @ move

@@ -11,7 +11,7 @@ import numpy as np
 from cvxpy.error import SolverError
 
 from dfp.algorithms.run import INFEASIBLE, End, Outcome, Run
-from dfp.algorithms.tree import explore
+from dfp.algorithms.tree import Settled, explore
 from dfp.program.arrays import Array
 from dfp.program.region import Region
 from dfp.program.standard import Standard
@@ -21,18 +21,13 @@ Method = Callable[[Standard, Run], Outcome]
 WHOLE = 1e-6
 
 
-class _Settled(Exception):
-    def __init__(self, outcome: Outcome) -> None:
-        self.outcome = outcome
-
-
 def integer_search(p: Standard, run: Run, relax: Method) -> Outcome:
     """`relax` solves a continuous problem of the same kind."""
     search = _Search(p, run, relax)
     root = (p.region.lower[p.region.integer], p.region.upper[p.region.integer])
     try:
         explore(root, search.expand, run, 2 * root[0].nbytes, dive=True)
-    except _Settled as settled:
+    except Settled as settled:
         return settled.outcome
     if search.negative is not None and search.negative.bound > run.cutoff:
         return search.negative
@@ -63,7 +58,7 @@ class _Search:
             return -np.inf, []
         if found.end is End.NEGATIVE and (leaf or found.bound <= 0):
             if found.bound > 0:
-                raise _Settled(found)
+                raise Settled(found)
             self.negative = found
             return found.bound, []
         bound = min(bound, found.bound) if found.accurate else bound
@@ -81,7 +76,7 @@ class _Search:
             self.failures += 1
             return None
         if leaf and found.end is End.UNBOUNDED:
-            raise _Settled(found)
+            raise Settled(found)
         if leaf and found.end in (End.SOLVED, End.UNATTAINED) and found.point is not None:
             point = found.point.copy()
             point[self.columns] = region.lower[self.columns]

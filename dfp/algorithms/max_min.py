@@ -27,19 +27,14 @@ _UNBOUNDED = "All the ratios grow without limit together, among them {ratio}."
 
 
 def max_min(p: Standard, run: Run) -> Outcome:
-    if p.region.has_integers:
-        return _iterate(p, run)
-    if not _vanish_together(p, run):
+    if not p.region.has_integers and not _vanish_together(p, run):
         outcome = _iterate(p, run)
         if outcome.end is not End.UNBOUNDED:
             return outcome
-    # Where every denominator is zero and every numerator positive, all the ratios have a pole.
-    poles = p.region.hull.add_rows(arrays.widen(-p.den.forms, p.region.width + 1, 1))
-    poles = poles.add_rows(
-        arrays.widen(p.num, poles.width, 1) - arrays.constants(np.ones(p.count), poles.width)
-    )
-    if not (p.den.curvature == CONCAVE).any() and run.pool.solve(poles, np.zeros(poles.width)).solved:
+    if _has_common_pole(p, run):
         return unbounded(p, run, _UNBOUNDED, p.den.index[0])
+    if p.region.has_integers:
+        return _iterate(p, run)
     outcome = _iterate(homogenise(p), run.transformed(lambda y: y[1:] / y[1] if y[1] > ZERO else None))
     if outcome.end is End.INFEASIBLE:
         return find_point(p, run)
@@ -52,6 +47,18 @@ def max_min(p: Standard, run: Run) -> Outcome:
         gradient = arrays.combine(outcome.weights, p.level_rows(outcome.value - p.shift))
         duals = section_duals(p.region, outcome.duals, gradient)
     return replace(outcome, point=outcome.point[1:], duals=duals)
+
+
+def _has_common_pole(p: Standard, run: Run) -> bool:
+    """Whether some point or ray has every denominator zero and every numerator positive."""
+    if (p.den.curvature == CONCAVE).any():
+        return False
+    hull = p.region.hull
+    if p.region.has_integers:  # they can follow a ray, but cannot creep up on a point
+        hull = hull.bounded(np.array([1]), 0.0, 0.0)
+    positive = arrays.widen(p.num, hull.width, 1) - arrays.constants(np.ones(p.count), hull.width)
+    poles = hull.add_rows(arrays.widen(-p.den.forms, hull.width, 1)).add_rows(positive)
+    return run.pool.solve(poles, np.zeros(hull.width)).solved
 
 
 def _vanish_together(p: Standard, run: Run) -> bool:

@@ -90,7 +90,7 @@ class Run:
     @property
     def cutoff(self) -> float:
         """A bound this low proves the best point. Part of the gap is kept back for the final check."""
-        return self.value + 0.8 * self.tolerance
+        return self.value + 0.9 * self.tolerance
 
     def step(self, level: float | None = None, last: bool = False) -> None:
         if self._report is not None:

@@ -7,10 +7,17 @@ from typing import TypeVar
 
 import numpy as np
 
-from dfp.algorithms.run import Run
+from dfp.algorithms.run import Outcome, Run
 
 Node = TypeVar("Node")
 MEMORY = 200e6  # bytes of open nodes, roughly
+
+
+class Settled(Exception):
+    """One node decided the whole problem."""
+
+    def __init__(self, outcome: Outcome) -> None:
+        self.outcome = outcome
 
 
 def explore(

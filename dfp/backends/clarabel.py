@@ -7,6 +7,7 @@ problem rescaled around the last point.
 
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import clarabel
@@ -14,7 +15,15 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.error import SolverError
 
-from dfp.backends.solution import INFEASIBLE, REDUCED_ACCURACY, UNBOUNDED, Solution, Stop, certify
+from dfp.backends.solution import (
+    INFEASIBLE,
+    REDUCED_ACCURACY,
+    UNBOUNDED,
+    Solution,
+    Stop,
+    certify,
+    empty_within,
+)
 from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
 from dfp.program.region import Cone, Duals, Region
@@ -48,13 +57,16 @@ class Clarabel:
             if status == "MaxTime" and time.perf_counter() >= deadline:
                 raise Stop("the time limit")
             usable = best is not None and best.residual <= REDUCED_ACCURACY
-            if status in ("PrimalInfeasible", "DualInfeasible") and not usable:
-                return INFEASIBLE if status == "PrimalInfeasible" else UNBOUNDED
+            if status == "DualInfeasible" and not usable:
+                return UNBOUNDED
+            if not usable and found.duals is not None and "Solved" not in status:
+                radius = empty_within(region, found.duals)
+                if radius > (1e4 if status == "PrimalInfeasible" else 1e6):
+                    return INFEASIBLE
             if "Infeasible" in status or not np.isfinite(found.error):
                 continue
             guess = found.point
-            if best is None or _rank(found) < _rank(best):
-                best = found
+            best = found if best is None else _better(best, found)
             wanted = max(2e-8 * abs(best.value), 1e-11) if accuracy is None else accuracy
             # A near miss is not worth the last resorts.
             if best.accurate and best.error <= wanted * (5 if preset is _USUAL else 20):
@@ -111,8 +123,11 @@ class Clarabel:
         return settings
 
 
-def _rank(solution: Solution) -> tuple[bool, float]:
-    return (False, solution.error) if solution.accurate else (True, solution.residual)
+def _better(a: Solution, b: Solution) -> Solution:
+    if not (a.accurate and b.accurate):
+        return min(a, b, key=lambda solution: solution.residual)
+    best = min(a, b, key=lambda solution: solution.error)
+    return replace(best, bound=max(min(a.bound, b.bound), best.value))
 
 
 class _Layout:

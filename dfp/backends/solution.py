@@ -51,30 +51,45 @@ INFEASIBLE = Solution(Verdict.INFEASIBLE, np.zeros(0), -np.inf, -np.inf)
 UNBOUNDED = Solution(Verdict.UNBOUNDED, np.zeros(0), np.inf, np.inf)
 
 
-def certify(region: Region, cost: Array, point: Array, duals: Duals, slack: Array | None = None) -> Solution:
-    """Measure a primal-dual pair. `slack` is the solver's point of K, which `conic @ point` should equal."""
+def empty_within(region: Region, duals: Duals) -> float:
+    """The radius of a ball in which these multipliers prove that the region has no point."""
+    left, constant, _ = _dual_residual(region, np.zeros(region.width), duals)
+    return max(-constant, 0.0) / max(np.abs(left).sum(), 1e-300)
+
+
+def _dual_residual(region: Region, cost: Array, duals: Duals) -> tuple[Array, float, Duals]:
+    """(g, c, y) with cost @ z <= g @ z + c all over the region, by multipliers y of the right signs."""
     rows = np.where(region.equal, duals.rows, np.maximum(duals.rows, 0.0))
     ends = np.where(duals.bounds > 0, region.upper, region.lower)
     finite = np.isfinite(ends)
     bounds = np.where(finite, duals.bounds, 0.0)
     reduced = region.reduced_costs(cost, rows, duals.cones)
     bounds[0] = reduced[0]
-    left = reduced - bounds
-    bound = bounds @ np.where(finite, ends, 0.0) + np.maximum(2 * left * point, 0.0).sum()
+    return reduced - bounds, float(bounds @ np.where(finite, ends, 0.0)), Duals(rows, duals.cones, bounds)
+
+
+def certify(region: Region, cost: Array, point: Array, duals: Duals, slack: Array | None = None) -> Solution:
+    """Measure a primal-dual pair. `slack` is the solver's point of K, which `conic @ point` should equal."""
+    left, constant, duals = _dual_residual(region, cost, duals)
+    bound, doubt = constant + left @ point, np.abs(left) @ np.abs(point)
     value = float(cost @ point)
-    dual_size = max(1.0, np.abs(rows).max(initial=0.0), np.abs(duals.cones).max(initial=0.0))
+    dual_size = max(1.0, np.abs(duals.rows).max(initial=0.0), np.abs(duals.cones).max(initial=0.0))
     breach = np.maximum(region.lower - point, point - region.upper)
     residual = max(
         np.abs(left).max() / min(dual_size, 1e3),
         region.violation(point),
         (breach / np.maximum(np.abs(point), 1.0)).max(),
     )
-    error = abs(bound - value) + np.maximum(breach, 0.0) @ np.abs(bounds)
+    # An accurate point is near the optimum, where the residual is worth much the same.
+    bound += doubt * (0.1 if residual <= FULL_ACCURACY else 1.0)
+    error = abs(bound - value) + np.maximum(breach, 0.0) @ np.abs(duals.bounds)
     if slack is not None and len(slack):
-        miss = np.abs(region.conic @ point - slack)
-        residual = max(residual, miss.max() / max(1.0, np.abs(slack).max()))
-        error += miss @ np.abs(duals.cones)
+        miss = region.conic @ point - slack
+        residual = max(residual, np.abs(miss).max() / max(1.0, np.abs(slack).max()))
+        error += abs(miss @ duals.cones)
+    if doubt > 1e-3 * max(abs(value), 1.0):
+        # The point is running off, as under log(x) with x free, and the residual can no longer be priced.
+        residual, bound = max(residual, 2 * FULL_ACCURACY), np.inf
     if not np.isfinite(residual + error):
         residual = error = np.inf
-    checked = Duals(rows, duals.cones, bounds)
-    return Solution(Verdict.SOLVED, point, value, max(bound, value), checked, float(residual), float(error))
+    return Solution(Verdict.SOLVED, point, value, max(bound, value), duals, float(residual), float(error))

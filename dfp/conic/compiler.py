@@ -136,6 +136,8 @@ class Compiler:
         )
         solution = self._chain.invert(raw, self._inverse)
         values = {v.id: solution.primal_vars[v.id] for v in self.model.variables}
+        # CVXPY gives a diagonal variable a format that it cannot index.
+        values = {key: sp.csr_array(value) if sp.issparse(value) else value for key, value in values.items()}
         pairs = zip(self.model.constraints, self.model.lifted, strict=True)
         found = solution.dual_vars if duals is not None else {}
         return values, {typed.id: found[lifted.id] for typed, lifted in pairs if lifted.id in found}

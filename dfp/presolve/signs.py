@@ -122,7 +122,7 @@ def fits(ratios: Ratios, push: Array, sign: Array | int, limit: Array | None = N
     """
     bend = sign * ratios.den_curvature
     usual = push * bend >= 0
-    negative = (sign * ratios.num_sign < 0) | (ratios.negated & (sign > 0))
+    negative = np.where(ratios.num_sign != 0, sign * ratios.num_sign < 0, ratios.negated != (sign < 0))
     mirrored = negative if limit is None else push * limit * bend >= 0
     one_way = (push * sign * ratios.num_curvature != CONVEX) & (usual | mirrored)
     return np.where(push == 0, (ratios.num_curvature == AFFINE) & (bend == AFFINE), one_way)

@@ -12,10 +12,15 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = sp.csr_array
+_BLANK = {name: value for name, value in vars(sp.csr_array((1, 1))).items() if "_has_" not in name}
 
 
 def csr(data: Array, indices: Array, indptr: Array, width: int) -> Matrix:
-    return sp.csr_array((data, indices, indptr), shape=(len(indptr) - 1, width))
+    """A matrix from parts known to be valid, by copying a blank one, which skips the checks."""
+    matrix = object.__new__(sp.csr_array)
+    vars(matrix).update(_BLANK, data=data, _shape=(len(indptr) - 1, int(width)))
+    matrix.indices, matrix.indptr = indices.astype(np.int32, copy=False), indptr.astype(np.int32, copy=False)
+    return matrix
 
 
 def empty(width: int) -> Matrix:
@@ -27,7 +32,14 @@ def from_vector(vector: Array) -> Matrix:
     return csr(vector[columns], columns, np.array([0, len(columns)]), len(vector))
 
 
-def to_vector(matrix: Matrix, row: int = 0) -> Array:
+def from_dense(array: Array) -> Matrix:
+    rows, columns = array.nonzero()
+    return csr(
+        array[rows, columns], columns, np.searchsorted(rows, np.arange(len(array) + 1)), array.shape[1]
+    )
+
+
+def to_vector(matrix: Matrix, row: int | np.integer = 0) -> Array:
     entries = slice(matrix.indptr[row], matrix.indptr[row + 1])
     vector = np.zeros(matrix.shape[1])
     vector[matrix.indices[entries]] = matrix.data[entries]
@@ -98,6 +110,15 @@ def combine(weights: Array, matrix: Matrix) -> Array:
     """`weights @ matrix`."""
     terms = matrix.data * np.repeat(weights, np.diff(matrix.indptr))
     return np.bincount(matrix.indices, terms, matrix.shape[1]).astype(float, copy=False)
+
+
+def combine_each(weights: Array, matrix: Matrix) -> Array:
+    """`weights @ matrix` for a dense matrix of weights, most of whose columns are zero."""
+    used = np.flatnonzero(weights.any(axis=0))
+    part = take(matrix, used)
+    return (
+        weights[:, used] @ part.toarray() if part.shape[0] * part.shape[1] < 1e6 else weights[:, used] @ part
+    )
 
 
 def touches(matrix: Matrix, columns: Array) -> Array:

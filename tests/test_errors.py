@@ -1,0 +1,144 @@
+"""Bad input gets an error that names its cause, and leaves the problem as it was."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from helpers import market
+
+import dfp
+
+x, y = cp.Variable(name="x", bounds=[1, 2]), cp.Variable(name="y", bounds=[1, 2])
+free, w = cp.Variable(name="free"), cp.Variable(3, name="w", nonneg=True)
+INDEFINITE = np.array([[1, 2, 0], [2, 1, 0], [0, 0, 1.0]])
+
+
+@pytest.mark.parametrize(
+    ("objective", "constraints", "words"),
+    [
+        (
+            cp.Maximize(cp.square(x) / cp.exp(y)),
+            [],
+            ["square(x) / exp(y)", "convex over convex", "concave numerator"],
+        ),
+        (cp.Minimize(cp.square(x) / cp.exp(y)), [], ["convex over convex", "denominator exp(y)"]),
+        (cp.Maximize(x / cp.sqrt(y)), [], ["affine over concave", "sqrt(y)"]),
+        (cp.Minimize(cp.sqrt(x) / y), [], ["numerator sqrt(x) is concave"]),
+        (cp.Minimize(cp.abs(cp.sqrt(x) / y - 1)), [], ["both ways", "affine"]),
+        (cp.Minimize(x), [cp.sqrt(x) / y == 1], ["both ways"]),
+        (cp.Minimize(x), [cp.sqrt(x) / y <= 1], ["pushes it down"]),
+        (cp.Maximize(cp.square(x) / y), [x >= 3], ["convex over affine"]),
+        (cp.Maximize((x / y) / (x + 1)), [], ["ratio inside a ratio", "x / y"]),
+        (cp.Maximize(x / (1 + x / y)), [], ["ratio inside a ratio", "denominator holds x / y"]),
+        (cp.Maximize((x * y + 1) / (x + 3)), [], ["x * y is a product of variables"]),
+        (cp.Maximize(x * (x / y)), [], ["x * (x / y) is a product of variables"]),
+        (cp.Maximize(x * y), [], ["product of variables"]),
+        (cp.Maximize(x / y + cp.square(x)), [], ["square(x) is convex", "maximised"]),
+        (cp.Maximize((cp.sqrt(x) + cp.square(y)) / y), [], ["sqrt(x) is concave", "square(y) is convex"]),
+        (cp.Maximize(x / cp.log(cp.square(y) + 1)), [], ["concave function of square(y) + 1"]),
+        (cp.Maximize(x / y), [cp.square(x) >= 2], ["square(x)"]),
+        (cp.Maximize(x / y), [cp.square(x) == 2], ["affine"]),
+        (
+            cp.Maximize(cp.sum(w) / cp.sqrt(cp.quad_form(w, INDEFINITE))),
+            [],
+            ["indefinite", "eigenvalue -1", "<3x3 array>"],
+        ),
+        (cp.Maximize(cp.sum(w) / cp.quad_form(w, INDEFINITE)), [], ["indefinite", "eigenvalue -1"]),
+        (cp.Maximize(x / cp.sqrt(cp.square(y) - 0.5)), [], ["negative at some points"]),
+        (
+            cp.Maximize(1 / free + x / y),
+            [cp.abs(free) <= 1],
+            ["free crosses zero", "negative at free = -1", "positive at free = 1"],
+        ),
+        (cp.Maximize(x / (cp.square(free) - 1)), [], ["square(free) - 1 is negative at free = "]),
+        (cp.Maximize(x / (y - y)), [], ["y - y is always zero"]),
+        (cp.Maximize(x / (free - y)), [free == y], ["free - y is always zero"]),
+        (cp.Maximize(x / cp.norm(w)), [cp.sum(w) == 0], ["is always zero"]),
+        (cp.Minimize(x), [x / cp.sum(w) <= 1, cp.sum(w) <= 0], ["sum(w) is always zero"]),
+        (cp.Maximize(x / 0), [], ["x / 0 is always zero"]),
+    ],
+)
+def test_outside_the_rules(objective, constraints, words):
+    problem = cp.Problem(objective, constraints)
+    x.value = 1.5
+    with pytest.raises(dfp.DFPError) as caught:
+        dfp.solve(problem)
+    for word in words:
+        assert word in str(caught.value)
+    about_zero = any(clue in str(caught.value) for clue in ("crosses zero", "cross zero", "always zero"))
+    assert isinstance(caught.value, dfp.DenominatorError) == about_zero
+    assert isinstance(caught.value, cp.error.DCPError)
+    assert (problem.status, problem.value, x.value) == (None, None, 1.5)
+    assert "always zero" in str(caught.value) or not dfp.is_dfp(problem)
+
+
+def test_every_expected_return_negative():
+    mu, cov = market(3)
+    w.value = np.ones(3) / 3
+    with pytest.raises(dfp.DFPError, match="negative at the optimum.*every expected return"):
+        dfp.solve(cp.Maximize(-mu @ w / cp.sqrt(cp.quad_form(w, cov))), [cp.sum(w) == 1])
+    assert w.value == pytest.approx(1 / 3)
+
+
+def test_large_constants_are_shortened():
+    big = cp.Variable(300, name="big")
+    with pytest.raises(dfp.DFPError, match="<200x300 array> @ big") as caught:
+        dfp.solve(cp.Maximize(cp.norm(np.ones((200, 300)) @ big) / (cp.sum_squares(big) + 1)))
+    assert len(str(caught.value)) < 700
+
+
+@pytest.mark.parametrize(("bad", "word"), [(np.nan, "NaN"), (np.inf, "infinite")])
+def test_data_that_is_not_finite(bad, word):
+    data = np.array([1, bad, 2])
+    for objective, constraints in [
+        (cp.Maximize(data @ w / (cp.sum(w) + 1)), [w <= 1]),
+        (cp.Maximize(cp.sum(w) / (x + bad)), [w <= 1]),
+        (cp.Maximize(cp.sum(w) / cp.sqrt(cp.sum_squares(cp.multiply(data, w)) + 1)), [w <= 1]),
+        (cp.Maximize(x / y), [data @ w <= 1]),
+        (cp.Maximize(x / y), [w >= data]),
+    ]:
+        with pytest.raises(ValueError, match=word):
+            dfp.solve(objective, constraints)
+
+
+def test_parameter_with_no_value():
+    problem = cp.Problem(cp.Maximize((x + cp.Parameter(name="fee")) / y))
+    with pytest.raises(cp.error.ParameterError, match="fee"):
+        dfp.solve(problem)
+    assert dfp.is_dfp(problem)
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "words"),
+    [
+        ({"time_limt": 1}, TypeError, "time_limt.*time_limit"),
+        ({"algorithm": "bisection"}, ValueError, "bisection.*charnes-cooper"),
+        ({"solver": "NOPE"}, cp.SolverError, "NOPE.*CLARABEL"),
+        ({"rel_gap": -1}, ValueError, "rel_gap"),
+        ({"time_limit": float("nan")}, ValueError, "time_limit"),
+        ({"time_limit": "1"}, TypeError, "time_limit"),
+        ({"max_iterations": 1.5}, TypeError, "max_iterations"),
+        ({"callback": 3}, TypeError, "callback"),
+        ({"solver_options": {"nonsense": 1}}, ValueError, "HiGHS.*nonsense"),
+        ({"solver": "CLARABEL", "solver_options": {"nonsense": 1}}, ValueError, "Clarabel.*nonsense"),
+    ],
+)
+def test_bad_options(options, error, words):
+    problem = cp.Problem(cp.Maximize(x / y))
+    with pytest.raises(error, match=words):
+        dfp.solve(problem, **options)
+    with pytest.raises(error, match=words):
+        problem.solve(method="dfp", **options)
+
+
+def test_algorithm_that_does_not_fit():
+    with pytest.raises(ValueError, match="'branch-and-bound', 'fixed-point'"):
+        dfp.solve(cp.Maximize(x / y + y / x), algorithm="dinkelbach")
+    with pytest.raises(ValueError, match="'charnes-cooper', 'dinkelbach'"):
+        dfp.solve(cp.Maximize(cp.sqrt(x) / y), algorithm="simplex")
+
+
+def test_not_a_problem():
+    with pytest.raises(TypeError, match="cp.Maximize"):
+        dfp.solve(x / y)
+    with pytest.raises(TypeError, match="keyword"):
+        dfp.solve(cp.Problem(cp.Maximize(x / y)), "dinkelbach")
