@@ -143,7 +143,10 @@ def _attempt(session: Session, monitor: Monitor, retry: bool) -> Verdict:
             outcomes.append(run.outcome(End.STOPPED, _stopped(monitor, stop)))
         if outcomes[-1].end in (End.STOPPED, End.UNBOUNDED):
             break
-    pool.deadline = np.inf  # the check may need a small solve, and must not be cut short
+    pool.deadline, pool.interrupted = (
+        np.inf,
+        False,
+    )  # the check may need a small solve, and must not be cut short
     case, outcome = _better_side(cases, outcomes)
     with session.wording():
         return Judge(session, Gauge(session.model, case, options))(outcome)

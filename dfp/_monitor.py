@@ -35,6 +35,7 @@ class Monitor:
     def set_deadlines(self, pool: Pool) -> None:
         limit = self.options.time_limit
         unlimited = limit is None and self.options.max_iterations is None
+        pool.interrupted = False
         pool.deadline = np.inf if limit is None else self._start + limit
         pool.search_deadline = self._start + SEARCH_SECONDS if unlimited else pool.deadline
 

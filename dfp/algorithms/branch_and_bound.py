@@ -15,6 +15,7 @@ from dfp.algorithms.charnes_cooper import homogenise
 from dfp.algorithms.domain import ZERO, find_point
 from dfp.algorithms.fixed_point import Ascent
 from dfp.algorithms.lifted import Node
+from dfp.algorithms.neighbours import Neighbours
 from dfp.algorithms.relaxation import Relaxation
 from dfp.algorithms.run import INFEASIBLE, End, Outcome, Run
 from dfp.algorithms.tree import Settled, explore
@@ -100,6 +101,7 @@ class _Search:
         self.ascent = Ascent(p, run, hold_integers=True)
         keep_integers = run.pool.name is not None and run.pool.takes_integers(p.region)
         self.relaxation = Relaxation(p, run, root.low, keep_integers)
+        self.neighbours = Neighbours(p) if Neighbours.fits(p) else None
         self.wild = -1  # a ratio that kept some node from having a bound
 
     def solve(self) -> Outcome:
@@ -136,6 +138,9 @@ class _Search:
         return run.outcome(End.SOLVED)
 
     def _expand(self, node: Node, bound: float) -> tuple[float, list[Node]]:
+        if (tighter := branching.propagate(self.p, node)) is None:
+            return -np.inf, []
+        node = tighter
         try:
             relaxed = self.relaxation.solve(node)
         except SolverError:
@@ -145,7 +150,7 @@ class _Search:
             return -np.inf, []
         if found.verdict is Verdict.UNBOUNDED:
             return bound, self._split_unbounded(node)
-        trusted = found.accurate and found.solved
+        trusted = found.accurate
         if found.bound <= self.run.cutoff and not trusted:
             return bound, branching.split_blindly(replace(node, failures=node.failures + 1))
         if found.bound > self.run.cutoff and found.accurate:
@@ -155,7 +160,7 @@ class _Search:
         # If only the solver's error keeps the node open, splitting it is unlikely to help.
         setback = 2 if found.value <= self.run.cutoff else 0 if trusted else 1
         node = replace(node, working=relaxed.working, failures=setback and node.failures + setback)
-        return found.bound if trusted else bound, branching.split(self.p, node, relaxed)
+        return found.bound if trusted else bound, branching.split(self.p, node, relaxed, self.run.value)
 
     def _improve(self, point: Array) -> None:
         """Try for a better incumbent near a relaxation's point."""
@@ -169,7 +174,9 @@ class _Search:
                     if not (found.solved and found.accurate):
                         return
                     point = found.point
-            feasible = self.ascent.complete(point)
+            feasible = self.ascent.complete(
+                point if self.neighbours is None else self.neighbours.climb(point)
+            )
             if feasible is not None and self.run.value > before:
                 self._climb(feasible, 8)
 

@@ -1,6 +1,6 @@
 """How the search over several ratios splits a node.
 
-A fractional integer column comes first. Otherwise take the ratio whose overstatement costs the most. Its error
+A fractional integer column is split unless the ratios account for nearly all of the gap. Otherwise take the ratio whose overstatement costs the most. Its error
 is the width of its denominator's range times the spread of the ratio between the two copies, so split whichever
 of the two is relatively larger. A range that reaches 0 or infinity never shrinks to a point; once it is
 cornered there, split the ratio instead.
@@ -14,6 +14,7 @@ from dfp.algorithms import integer_search
 from dfp.algorithms.domain import ZERO
 from dfp.algorithms.lifted import Node
 from dfp.algorithms.relaxation import Relaxed
+from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.ratios import AFFINE
 from dfp.program.standard import Standard
@@ -21,20 +22,24 @@ from dfp.program.standard import Standard
 GIVE_UP = 6  # failed solves in a row on one branch
 _TOWARDS_POINT = 0.8  # where to cut a range, between its middle and the relaxation's point
 _SPREAD_WEIGHT = 0.3
+_RATIO_SHARE = 0.9
 
 
-def split(p: Standard, node: Node, relaxed: Relaxed) -> list[Node]:
+def split(p: Standard, node: Node, relaxed: Relaxed, incumbent: float) -> list[Node]:
     """Children that cut off the relaxation's point; none if nothing is left to split."""
     point = relaxed.solution.point
     if node.failures > GIVE_UP:
         return []
     values = point[p.region.integer]
-    if np.abs(values - np.round(values)).max(initial=0.0) > integer_search.WHOLE:
-        return split_integers(node, values)
     d, claimed = p.den.forms @ point, relaxed.claimed
     ratios = np.where(d > ZERO, p.ratios(point), -np.inf)
     excess = np.minimum(np.where(p.exact, np.abs(claimed - ratios), claimed - ratios), 1e6)
     excess[node.high - node.low <= 1e-9 * node.low] = 0.0
+    fractional = np.abs(values - np.round(values)).max(initial=0.0) > integer_search.WHOLE
+    if fractional and np.maximum(excess, 0.0) @ relaxed.prices < _RATIO_SHARE * (
+        relaxed.solution.value - incumbent
+    ):
+        return split_integers(node, values)
     i = int(np.argmax(excess * (relaxed.prices + 1e-6 * relaxed.prices.max() + 1e-12)))
     if excess[i] <= 1e-11 * max(abs(claimed[i]), 1.0) or node.depth > 200 * p.count:
         # Exact as far as the solver can tell; what is left of the gap is rounding.
@@ -50,7 +55,32 @@ def split(p: Standard, node: Node, relaxed: Relaxed) -> list[Node]:
             and np.log(high / low) < _SPREAD_WEIGHT * relaxed.spreads[i] / size < np.inf
         )
     halves = _split_ratio(node, i, claimed[i], ratios[i]) if by_ratio else []
-    return halves or _split_denominator(node, i, d[i])
+    return halves or _split_denominator(node, i, d[i]) or split_integers(node, values)
+
+
+def propagate(p: Standard, node: Node) -> Node | None:
+    """Tighten the box by the integer columns' bounds, and those by the box. None if nothing is left."""
+    whole = p.region.integer
+    if not p.region.has_integers:
+        return node
+    region, forms = p.region.bounded(whole, node.integer_low, node.integer_high), p.den.forms
+    least, most = region.interval(forms)
+    if (least > node.high * (1 + 1e-9)).any() or (most < node.low * (1 - 1e-9)).any():
+        return None
+    entries = np.flatnonzero(whole[forms.indices] & (forms.data != 0))
+    owner, columns, slopes = arrays.row_of_entry(forms)[entries], forms.indices[entries], forms.data[entries]
+    # How many steps a column can take from the end where its denominator is least, and from the other end.
+    rise = np.floor((node.high - least)[owner] / np.abs(slopes) + 1e-6)
+    fall = np.floor((most - node.low)[owner] / np.abs(slopes) + 1e-6)
+    lower, upper = region.lower.copy(), region.upper.copy()
+    with np.errstate(invalid="ignore"):
+        np.fmin.at(upper, columns, region.lower[columns] + np.where(slopes > 0, rise, fall))
+        np.fmax.at(lower, columns, region.upper[columns] - np.where(slopes > 0, fall, rise))
+    if (lower > upper).any():
+        return None
+    low = np.clip(least, node.low, node.high)
+    high = np.clip(most, low, node.high)
+    return replace(node, low=low, high=high, integer_low=lower[whole], integer_high=upper[whole])
 
 
 def split_integers(node: Node, values: Array | None) -> list[Node]:

@@ -16,5 +16,5 @@ def convex(p: Standard, run: Run) -> Outcome:
     run.tighten(found.bound)
     run.step(last=True)
     if found.verdict is Verdict.PAUSED:
-        return run.outcome(End.STOPPED, "Stopped by the time limit or Ctrl-C.")
+        raise run.pool.stop()
     return Outcome(End.SOLVED, found.point, found.value, found.bound, found.duals, accurate=found.accurate)

@@ -18,7 +18,7 @@ from cvxpy.error import SolverError
 from dfp.algorithms.charnes_cooper import UNBOUNDED_NOTE, charnes_cooper, solve_section
 from dfp.algorithms.domain import ZERO, find_point, unbounded
 from dfp.algorithms.run import INFEASIBLE, End, Outcome, Run
-from dfp.backends.solution import Solution, Stop, Verdict
+from dfp.backends.solution import Solution, Verdict
 from dfp.program.arrays import Array
 from dfp.program.ratios import AFFINE, CONCAVE, CONVEX
 from dfp.program.standard import Standard
@@ -33,11 +33,7 @@ class Degenerate(Exception):
 
 def dinkelbach(p: Standard, run: Run, maximise: Maximiser | None = None) -> Outcome:
     def whole(cost: Array, accuracy: float) -> Solution:
-        found = run.pool.solve(p.region, cost, "main", accuracy)
-        if found.verdict is Verdict.PAUSED:
-            run.offer(found.point, float(p.ratios(found.point)[0]))
-            raise Stop("the time limit or Ctrl-C")
-        return found
+        return run.pool.solve(p.region, cost, "main", accuracy)
 
     try:
         return _Newton(p, run, maximise or whole).iterate()
@@ -66,6 +62,9 @@ class _Newton:
             verdict = self._look_along_rays() if found.verdict is Verdict.UNBOUNDED else self._take(found, q)
             if verdict is not None:
                 return verdict
+            if found.verdict is Verdict.PAUSED and p.region.has_integers:
+                run.step(q, last=True)
+                raise run.pool.stop()
             best = max(run.value, self.horizon)
             stalled = found.solved and abs(best - q) <= 1e-9 * max(abs(q), 1e-3)
             if found.solved and (self._proved(best) or (stalled and self._prove(found, q, best))):
@@ -74,7 +73,7 @@ class _Newton:
             if stalled:
                 raise Degenerate
             run.step(q)
-            size = size if run.point is None else max(p.d @ run.point, ZERO)
+            size = size if run.point is None else max(float(p.d @ run.point), ZERO)
             q = best + (1e-10 * abs(best) if best == self.horizon and not p.region.is_linear else 0.0)
         raise Degenerate
 

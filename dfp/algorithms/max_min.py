@@ -15,7 +15,7 @@ import numpy as np
 from dfp.algorithms.charnes_cooper import homogenise, section_duals
 from dfp.algorithms.domain import ZERO, find_point, unbounded
 from dfp.algorithms.run import INFEASIBLE, End, Outcome, Run
-from dfp.backends.solution import Solution, Stop, Verdict
+from dfp.backends.solution import Solution, Verdict
 from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.ratios import CONCAVE, CONVEX
@@ -88,12 +88,12 @@ def _iterate(p: Standard, run: Run) -> Outcome:
                 return Outcome(End.NEGATIVE, culprit=p.den.index[np.argmax(p.den.curvature == CONCAVE)])
             return Outcome(End.UNBOUNDED, note=_UNBOUNDED, culprit=p.den.index[0])
         _offer(p, run, found.point[:-1])
-        if found.verdict is Verdict.PAUSED:
-            raise Stop("the time limit or Ctrl-C")
         if found.bound <= (1e-13 * abs(q) if p.region.is_linear else 0.0):
             run.tighten(q)
         elif p.den.floor.all() and found.value < _cap(p, q):
             run.tighten(q + found.bound * (weights / p.den.floor).max())
+        if found.verdict is Verdict.PAUSED:
+            raise run.pool.stop()
         if run.point is None:
             inside = find_point(p, run)
             if inside.point is None:

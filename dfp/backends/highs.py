@@ -54,6 +54,7 @@ class Highs:
         self._highs = highspy.Highs()
         self._current: dict[str, Any] = {}
         self._region: Region | None = None
+        self.interrupted = False
         self._configure({})
 
     def solve(
@@ -123,7 +124,7 @@ class Highs:
             {"mip_abs_gap": accuracy} if accuracy is not None else {"mip_abs_gap": 1e-10, "mip_rel_gap": 1e-8}
         )
         for presolve in ("choose", "off"):
-            status, interrupted = self._run_interruptibly({**gaps, "presolve": presolve}, deadline)
+            status, self.interrupted = self._run_interruptibly({**gaps, "presolve": presolve}, deadline)
             # An infeasible verdict is believed only without presolve, as above.
             if status == _Model.kInfeasible and (
                 presolve == "off" or np.isfinite(region.upper - region.lower).all()
@@ -131,7 +132,7 @@ class Highs:
                 return INFEASIBLE
             if status in (_Model.kUnbounded, _Model.kUnboundedOrInfeasible):
                 return UNBOUNDED
-            stopped = interrupted or (status == _Model.kTimeLimit and time.perf_counter() >= deadline)
+            stopped = self.interrupted or (status == _Model.kTimeLimit and time.perf_counter() >= deadline)
             info = self._highs.getInfo()
             if info.primal_solution_status == highspy.kSolutionStatusFeasible:
                 point = np.array(self._highs.getSolution().col_value)
@@ -140,7 +141,7 @@ class Highs:
                 bound = max(info.mip_dual_bound, value)
                 return Solution(verdict, point, value, bound, None, region.violation(point), bound - value)
             if stopped:
-                raise Stop("Ctrl-C" if interrupted else "the time limit")
+                raise Stop("Ctrl-C" if self.interrupted else "the time limit")
         raise self._failure(status)
 
     def _run_interruptibly(self, settings: Mapping[str, Any], deadline: float) -> tuple[Any, bool]:

@@ -16,12 +16,16 @@ from dfp.program.arrays import Array
 from dfp.program.region import Duals, Region
 
 
+_NATIVE: dict[str, type[Highs] | type[Clarabel]] = {"HIGHS": Highs, "CLARABEL": Clarabel}
+
+
 class Pool:
     """Models are kept by `slot`, so that a run of similar solves shares one, across calls of `solve` too."""
 
     def __init__(self, name: str | None, options: Mapping[str, Any]) -> None:
         self.name, self.options = name, options
         self.deadline = self.search_deadline = np.inf
+        self.interrupted = False
         self._models: dict[tuple[str, str], Clarabel | Highs | Other] = {}
 
     def solver_for(self, region: Region) -> str:
@@ -43,8 +47,8 @@ class Pool:
         self, region: Region, cost: Array, slot: str = "aside", accuracy: float | None = None, **simplex: Any
     ) -> Solution:
         """Maximise `cost`. `accuracy` is the error in the value that the caller can accept."""
-        if time.perf_counter() >= self.deadline:
-            raise Stop("the time limit")
+        if self.interrupted or time.perf_counter() >= self.deadline:
+            raise self.stop()
         if (region.lower > region.upper).any():
             return INFEASIBLE
         if region.width == 1:
@@ -56,11 +60,18 @@ class Pool:
         found = model.solve(region, cost / size, self.deadline, wanted, **simplex)
         if not len(found.point):
             return found
+        self.interrupted = found.verdict is Verdict.PAUSED and isinstance(model, Highs) and model.interrupted
         duals = None if found.duals is None else found.duals.times(size)
         found = replace(
             found, value=found.value * size, bound=found.bound * size, error=found.error * size, duals=duals
         )
         return self._round(region, cost, found) if region.has_integers else found
+
+    def stop(self) -> Stop:
+        """Why a solve was cut short."""
+        if self.interrupted:
+            return Stop("Ctrl-C")
+        return Stop("the time limit" if time.perf_counter() >= self.deadline else "a limit in solver_options")
 
     def _round(self, region: Region, cost: Array, found: Solution) -> Solution:
         """Make the integer columns exactly whole, and fit the others to them."""
@@ -77,7 +88,7 @@ class Pool:
 
     def _model(self, name: str, slot: str) -> Clarabel | Highs | Other:
         if (name, slot) not in self._models:
-            native = {"HIGHS": Highs, "CLARABEL": Clarabel}.get(name)
+            native = _NATIVE.get(name)
             self._models[name, slot] = native(self.options) if native else Other(name, self.options)
         return self._models[name, slot]
 

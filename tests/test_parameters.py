@@ -1,0 +1,197 @@
+"""Parameters, re-solves and sweeps."""
+
+import copy
+import gc
+import pickle
+import subprocess
+import sys
+import weakref
+from concurrent.futures import ThreadPoolExecutor
+
+import cvxpy as cp
+import joblib
+import numpy as np
+import pytest
+from helpers import assert_optimal, market, near, random_sum
+from scipy.optimize import linprog
+
+import dfp
+from dfp import _session
+
+
+@pytest.fixture
+def compilations(monkeypatch):
+    """Counts the times that CVXPY reduces a problem from its expressions."""
+    from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
+
+    calls, apply = [], Dcp2Cone.apply
+    monkeypatch.setattr(Dcp2Cone, "apply", lambda *args: calls.append(1) or apply(*args))
+    return calls
+
+
+def test_parameters_everywhere_compile_once(compilations):
+    x = cp.Variable(nonneg=True)
+    top, bottom, cap, share, weight = (cp.Parameter() for _ in range(5))
+    problem = cp.Problem(
+        cp.Maximize(weight * ((top * x + 1) / (bottom * (x + 2)))), [x <= cap, x / (x + 1) <= share]
+    )
+    rng = np.random.default_rng(0)
+    for _ in range(25):
+        top.value, bottom.value, weight.value = rng.choice([-1, 1], 3) * 10.0 ** rng.integers(-5, 6, 3)
+        cap.value, share.value = rng.uniform(1, 5), rng.uniform(0.3, 0.9)
+        ends = np.array([0, min(cap.value, share.value / (1 - share.value))])
+        best = (weight.value * (top.value * ends + 1) / (bottom.value * (ends + 2))).max()
+        assert assert_optimal(problem, best).value == pytest.approx(best, rel=1e-9)
+    assert len(compilations) == 1
+
+
+def test_a_parameter_flips_a_limit_or_breaks_a_rule():
+    x, shift = cp.Variable(bounds=[0, 1]), cp.Parameter()
+    limited = cp.Problem(cp.Maximize(x), [1 / (x + shift) >= -0.4])
+    concave = cp.Problem(cp.Maximize(cp.sqrt(x) / (x + shift)))
+    for _ in range(2):
+        shift.value = 1.0
+        assert_optimal(limited, 1)
+        assert_optimal(concave, 0.5)
+        shift.value = -3.0
+        assert_optimal(limited, 0.5)
+        with pytest.raises(dfp.DFPError, match="negative denominator"):
+            dfp.solve(concave)
+
+
+def test_a_parameter_changes_the_class():
+    x, weights = cp.Variable(bounds=[0, 3]), cp.Parameter(2)
+    problem = cp.Problem(cp.Maximize(weights @ (cp.hstack([x, 1]) / cp.hstack([x + 1, 4 - x]))))
+    for weights.value, best in [([1, 0], 0.75), ([1, -1], 0.2), ([0, 0], 0), ([-1, 2], 1.25)]:
+        assert_optimal(problem, best)
+
+
+def test_outside_dpp():
+    w, cov, scale = cp.Variable(4), cp.Parameter((4, 4), PSD=True), cp.Parameter(pos=True)
+    mu = market(4)[0]
+    problem = cp.Problem(
+        cp.Maximize((mu @ w / scale) / cp.sqrt(scale * scale * cp.quad_form(w, cov))), [cp.sum(w) == 1]
+    )
+    assert dfp.is_dfp(problem)
+    for seed in range(3):
+        cov.value, scale.value = market(4, seed)[1], 1.0 + seed
+        assert_optimal(problem, np.sqrt(mu @ np.linalg.solve(cov.value, mu)) / scale.value**2)
+
+
+def test_the_cache_dies_with_the_problem_and_does_not_travel():
+    problem, _, _ = random_sum(2, 4)
+    value = dfp.solve(problem).value
+    for twin in (pickle.loads(pickle.dumps(problem)), copy.deepcopy(problem)):
+        assert (twin.status, twin.value) == ("optimal", value)
+        assert_optimal(twin, value)
+    session = weakref.ref(_session._SESSIONS[problem])
+    del problem
+    gc.collect()
+    assert session() is None
+
+
+def test_a_problem_unpickled_in_a_new_process():
+    """There, CVXPY would hand out the ids that the problem already uses."""
+    script = """
+import pickle, sys, cvxpy as cp, dfp
+if sys.argv[1] == "write":
+    xs = [cp.Variable(bounds=[0, 1]) for _ in range(40)]
+    pickle.dump(cp.Problem(cp.Maximize(sum(map(cp.sqrt, xs)) / (sum(xs) + 10))), sys.stdout.buffer)
+else:
+    print(dfp.solve(pickle.load(sys.stdin.buffer)).value)
+"""
+    pickled = subprocess.check_output([sys.executable, "-c", script, "write"])
+    assert float(subprocess.check_output([sys.executable, "-c", script, "read"], input=pickled)) == near(1)
+
+
+def test_threads_solve_different_problems():
+    def solve(seed):
+        mu, cov = market(seed=seed)
+        w = cp.Variable(6)
+        sharpe = cp.Problem(cp.Maximize(mu @ w / cp.sqrt(cp.quad_form(w, cov))), [cp.sum(w) == 1])
+        return dfp.solve(sharpe).value, dfp.solve(random_sum(seed=seed)[0]).value
+
+    with ThreadPoolExecutor(4) as threads:
+        assert np.array(list(threads.map(solve, range(8)))) == near(
+            np.array([solve(seed) for seed in range(8)])
+        )
+
+
+@pytest.fixture
+def branches():
+    rng = np.random.default_rng(0)
+    X, Y = rng.uniform(1, 10, (24, 3)), rng.uniform(1, 10, (24, 2))
+    u, v, inputs, outputs = (
+        cp.Variable(2, nonneg=True),
+        cp.Variable(3, nonneg=True),
+        cp.Parameter(3),
+        cp.Parameter(2),
+    )
+    problem = cp.Problem(cp.Maximize(outputs @ u / (inputs @ v)), [(Y @ u) / (X @ v) <= 1])
+    scores = [
+        -linprog(np.r_[-y, 0, 0, 0], np.hstack([Y, -X]), np.zeros(24), [np.r_[0, 0, x]], [1]).fun
+        for x, y in zip(X, Y, strict=True)
+    ]
+
+    def check(**options):
+        results = dfp.solve_many(
+            problem, ({inputs: x, outputs: y} for x, y in zip(X, Y, strict=True)), **options
+        )
+        assert [result.status for result in results] == ["optimal"] * 24
+        assert [result.value for result in results] == near(scores)
+        assert [
+            y @ r.value_of(u) / (x @ r.value_of(v)) for x, y, r in zip(X, Y, results, strict=True)
+        ] == near(scores)
+        assert (problem.status, u.value, inputs.value) == (None, None, None)
+
+    return check
+
+
+def test_sweep(branches, compilations):
+    branches()
+    assert len(compilations) == 1
+
+
+@pytest.mark.parametrize("backend", ["loky", "threading"])
+def test_sweep_on_two_jobs(branches, backend):
+    with joblib.parallel_config(backend=backend):
+        branches(n_jobs=2)
+
+
+def test_sweep_on_a_cluster(branches):
+    from dask.distributed import Client, LocalCluster
+
+    cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    with cluster, Client(cluster) as client, joblib.parallel_config(backend="dask"):
+        branches(n_jobs=2)
+        assert any(client.run(lambda: "dfp" in __import__("sys").modules).values())
+
+
+def test_a_failing_scenario_loses_no_other():
+    x, top, bottom = (
+        cp.Variable(bounds=[0, 1]),
+        cp.Parameter(value=4.0, name="top"),
+        cp.Parameter(name="bottom"),
+    )
+    problem = cp.Problem(cp.Maximize((top * x + 1) / (bottom * (x + 1))))
+    scenarios = [
+        {bottom: 1, top: 7},
+        {bottom: 0},
+        {},
+        {bottom: [1, 2]},
+        {x: 1},
+        {bottom: np.inf},
+        {bottom: 1},
+    ]
+    with pytest.warns(UserWarning, match="5 invalid"):
+        results = dfp.solve_many(problem, scenarios)
+    assert [result.value for result in results] == [near(4), *[None] * 5, near(2.5)]
+    for result, words in zip(
+        results[1:], ["always zero", "no value", "bottom", "not a Parameter", "infinite"], strict=False
+    ):
+        assert result.status == "invalid" and words in result.message and result.value_of(x) is None
+    assert (top.value, bottom.value) == (4, None)
+    with pytest.warns(UserWarning, match="solver_error"):
+        (failed,) = dfp.solve_many(problem, [{bottom: 1}], solver="CLARABEL", solver_options={"max_iter": 1})
+    assert failed.status == "solver_error" and "Clarabel" in failed.message
+    assert dfp.solve_many(problem, []) == []
