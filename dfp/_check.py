@@ -27,7 +27,8 @@ class Inspection:
     violation: float  # the worst, relative to the size of that constraint's terms
     broken: cp.Constraint | None
     ratios: tuple[Ratio, ...]
-    zero: Array  # by scalar ratio: in use, with a zero denominator
+    entries: Array  # every scalar ratio, as rewritten
+    zero: Array  # which of them are in use, with a zero denominator
 
 
 def inspect(model: Model, values: Mapping[int, Any]) -> Inspection:
@@ -35,20 +36,22 @@ def inspect(model: Model, values: Mapping[int, Any]) -> Inspection:
     with holding(model.variables, values), np.errstate(all="ignore"), quietly() if noisy else nullcontext():
         value = float(np.real(value_of(model.objective.expr)).item())
         violations = [_violation(constraint) for constraint in model.constraints]
-        ratios, denominators = [], [np.zeros(0)]
-        for quotient in model.quotients:
-            top, bottom = (value_of(part).astype(float) for part in quotient.parts)
-            ratios.append(
-                Ratio(*(x.item() if x.ndim == 0 else x for x in (top, bottom, np.asarray(top / bottom))))
-            )
-            denominators.append(
-                np.broadcast_to(bottom, quotient.variable.shape or bottom.shape).ravel(order="F")
-            )
+        typed = [_evaluate(*quotient.parts) for quotient in model.quotients]
+        solved = [
+            ratio if quotient.parts[0] is quotient.numerator else _evaluate(quotient.numerator, quotient.denominator)
+            for quotient, ratio in zip(model.quotients, typed, strict=True)
+        ]
+    denominators, ratios = (np.concatenate([[], *(np.ravel(r[i], order="F") for r in solved)]) for i in (1, 2))
     up, down = model.pushes.current()
-    zero = (up | down) & ~(np.abs(np.concatenate(denominators)) > 0)
+    zero = (up | down) & ~(np.abs(denominators) > 0)
     worst = max(violations, default=0.0)
     broken = model.constraints[violations.index(worst)] if worst > 0 else None
-    return Inspection(value, worst, broken, tuple(ratios), zero)
+    return Inspection(value, worst, broken, tuple(typed), ratios, zero)
+
+
+def _evaluate(numerator: cp.Expression, denominator: cp.Expression) -> Ratio:
+    top, bottom = np.broadcast_arrays(value_of(numerator), value_of(denominator))
+    return Ratio(*(float(x) if x.ndim == 0 else x.astype(float) for x in (top, bottom, np.asarray(top / bottom))))
 
 
 def _violation(constraint: cp.Constraint) -> float:

@@ -110,7 +110,7 @@ def _analyse(problem: cp.Problem) -> tuple[Session, Case | None]:
         ratios = ratios.take(ratios.up | ratios.down)
         with session.wording():
             require_fit(
-                ratios, ratios.up.astype(int) - ratios.down, np.where(ratios.den_sign, ratios.den_sign, 1)
+                ratios, ratios.push, np.where(ratios.den_sign, ratios.den_sign, 1)
             )
     return session, None
 

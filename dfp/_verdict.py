@@ -72,6 +72,10 @@ class Judge:
         note = outcome.note.format_map(faults.names(self._model, outcome.culprit)) if outcome.note else ""
         if outcome.end in (End.NEGATIVE, End.UNBOUNDED, End.VANISHES, End.INFEASIBLE):
             require_nonzero(self._case, outcome, self._run)
+        if outcome.end in (End.INFEASIBLE, End.UNBOUNDED) and self._case.standard.region.has_faint_column:
+            raise cp.SolverError(
+                f"The problem looks {outcome.end.name.lower()}, but its data is too badly scaled to be sure. Try other units."
+            )
         if outcome.end is End.NEGATIVE:
             raise RatioFault(Flaw.NEGATIVE_NUMERATOR, outcome.culprit)
         if outcome.end is End.VANISHES:
@@ -108,8 +112,7 @@ class Judge:
 
     def _at_point(self, outcome: Outcome, point: Array, note: str) -> Verdict:
         gauge, sense = self._gauge, self._model.sense
-        whole = self._case.point(point)
-        values, duals = self._session.compiler.restore(whole, self._case.duals(outcome))
+        values, duals = self._session.compiler.restore(self._case.point(point), self._case.duals(outcome))
         seen, bound = inspect(self._model, values), gauge.bound(outcome.bound)
         if self._model.outer is not None and duals:
             slope = gauge.slope(outcome.value)
@@ -123,7 +126,7 @@ class Judge:
         if outcome.end is End.STOPPED and not feasible:
             return without_point(Status.USER_LIMIT, sense, f"{note} No point was found.", bound)
         if outcome.end is not End.STOPPED and status is not Status.OPTIMAL:
-            self._require_described(outcome, whole, seen)
+            self._require_described(seen)
         searched = self._case.standard.kind is not Kind.SINGLE and sense * (bound - value) > 0
         if outcome.end is End.UNATTAINED and status is not None:
             status = Status.UNATTAINED
@@ -131,7 +134,7 @@ class Judge:
             status = Status.USER_LIMIT if outcome.end is End.STOPPED else Status.STATIONARY
         elif status is None and feasible and searched:
             status, value = Status.STATIONARY, seen.value
-            note = "The solver was not accurate enough to close the gap. Try other units, or another solver."
+            note = f"The solver could not close the gap: {self._complaint(seen, bound)}"
         elif status is None or outcome.end is not End.SOLVED:
             raise cp.SolverError(f"The solver's answer failed the check: {self._complaint(seen, bound)}")
         elif status is Status.OPTIMAL:
@@ -154,31 +157,19 @@ class Judge:
             fault = f"the denominator {faults.names(self._model, int(np.argmax(seen.zero)))['denominator']} is zero"
         elif seen.violation > FEASIBLE and seen.broken is not None:
             fault = f"{show(seen.broken)} is broken by {seen.violation:.1e}"
+        elif not math.isfinite(bound):
+            return f"the objective reached {seen.value:.9g} with no bound. The problem may be unbounded."
         else:
             fault = f"the objective is {seen.value:.9g} and its bound {bound:.9g}"
         return f"{fault}. The data may be badly scaled: try other units, or another solver."
 
-    def _require_described(self, outcome: Outcome, whole: Array, seen: Inspection) -> None:
-        """Was the check failed because a numerator over a convex denominator is not positive?"""
-        program = self._case.program
-        numerators = program.ratios.num @ whole
-        for group, signs in (
-            (self._case.standard.den, self._case.signs),
-            (self._case.cleared.guards, self._case.cleared.signs),
-        ):
-            for index, sign in zip(
-                group.index[group.curvature == CONVEX], signs.sign[group.curvature == CONVEX], strict=True
-            ):
-                push = 1 if program.ratios.up[index] else -1
-                size = np.abs(program.ratios.num[[index]].data).max(initial=0.0)
-                if push * sign * numerators[index] <= ZERO * size and not self._is_harmless(index, seen):
-                    raise RatioFault(Flaw.NEGATIVE_NUMERATOR, index)
-
-    def _is_harmless(self, index: int, seen: Inspection) -> bool:
-        """A numerator of about zero over a clear denominator is a ratio of about zero, as the forms say."""
-        quotient, entry = self._model.locate(index)
-        ratio = np.ravel(seen.ratios[self._model.quotients.index(quotient)].value, order="F")[entry]
-        return bool(abs(ratio) <= 1e-7 * self._case.unit)
+    def _require_described(self, seen: Inspection) -> None:
+        """Was the check failed because a ratio over a convex denominator is negative?"""
+        both = self._case.standard.den.join(self._case.standard.guards)
+        index = both.index[both.curvature == CONVEX]
+        pushed = self._case.program.ratios.push[index] * seen.entries[index]
+        if (negative := ~(pushed >= -1e-7 * self._case.unit)).any():
+            raise RatioFault(Flaw.NEGATIVE_NUMERATOR, index[np.argmax(negative)])
 
     def _level_off(self, outcome: Outcome, limit: float, note: str) -> Verdict:
         """The ratio is unbounded, but the function around it has a finite limit."""

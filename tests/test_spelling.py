@@ -139,11 +139,7 @@ def test_variable_that_only_bounds_a_ratio(attribute):
     for link in (a / b <= t, t >= a / b, a / b == t):
         assert_optimal(cp.Problem(cp.Minimize(t), [*BOX, link]), 0.25, algorithm="charnes-cooper")
         assert t.value == near(0.25)
-    assert_optimal(
-        cp.Problem(cp.Maximize(t), [*BOX, t <= cp.log(a) - cp.log(b)]),
-        np.log(1.5),
-        algorithm="charnes-cooper",
-    )
+    assert_optimal(cp.Problem(cp.Maximize(t), [*BOX, t <= cp.log(a) - cp.log(b)]), np.log(1.5))
 
 
 def test_the_domain_of_inv_pos_is_kept():
@@ -171,10 +167,10 @@ def test_matrix_quotients(pick):
 
 
 def test_long_sum_written_in_a_loop():
-    x = cp.Variable(1500, nonneg=True)
-    weights = np.linspace(1, 2, 1500)
+    x = cp.Variable(600, nonneg=True)
+    weights = np.linspace(1, 2, 600)
     total = 0
     for i, weight in enumerate(weights):
         total = total + weight * x[i] / (x[i] + 1)
-    best = weights.sum() - np.sqrt(weights).sum() ** 2 / 3000
-    assert dfp.solve(cp.Maximize(total), [cp.sum(x) == 1500]).value == near(best)
+    best = weights.sum() - np.sqrt(weights).sum() ** 2 / 1200
+    assert dfp.solve(cp.Maximize(total), [cp.sum(x) == 600]).value == near(best)

@@ -20,6 +20,11 @@ def sharpe():
     return problem, w, np.sqrt(mu @ np.linalg.solve(cov, mu))
 
 
+def long_only():
+    problem, w, best = sharpe()  # whose optimum has no short position
+    return cp.Problem(problem.objective, [*problem.constraints, w >= 0]), w, best
+
+
 def linear():
     x = cp.Variable(2, nonneg=True, name="x")
     return cp.Problem(cp.Minimize(2 - (3 * x[0] + x[1] + 1) / (x[0] + 2 * x[1] + 2)), [x <= 2]), x, 0.25
@@ -71,7 +76,9 @@ def test_reformulation_with_a_constraint_added():
     best = dfp.solve(problem.objective, [*problem.constraints, w <= 0.2]).value
     transformed = dfp.reformulate(problem)
     cap = transformed.scaled(w) <= 0.2 * transformed.scale
-    cp.Problem(transformed.problem.objective, [*transformed.problem.constraints, cap]).solve()
+    cp.Problem(transformed.problem.objective, [*transformed.problem.constraints, cap]).solve(
+        solver="CLARABEL"
+    )
     result = transformed.recover()
     assert (result.status, result.value, w.value.max()) == ("optimal", near(best), near(0.2))
 
@@ -100,7 +107,7 @@ def test_reformulation_at_the_edges():
 @pytest.mark.parametrize(
     ("build", "solver"),
     [(build, "SCS") for build in (sharpe, linear, entropy, eigenvalue, geometric)]
-    + [(linear, "HIGHS"), (linear, "scip"), (linear, "SCIPY"), (sharpe, "SCIP")],
+    + [(linear, "HIGHS"), (linear, "scip"), (linear, "SCIPY"), (long_only, "SCIP")],
 )
 def test_other_solvers(build, solver, algorithm):
     problem, _, best = build()

@@ -170,10 +170,9 @@ class _Search:
                 fibre = p.region.fibre(point)
                 point = np.clip(point, fibre.lower, fibre.upper)
                 if p.is_sum and not (p.region.is_linear and p.region.violation(point) <= ZERO):
-                    found = self.run.pool.solve(fibre, np.where(p.ratio_columns, 0.0, p.cost), "fibre")
-                    if not (found.solved and found.accurate):
+                    if self.neighbours is not None or (refitted := self.ascent.refit(point)) is None:
                         return
-                    point = found.point
+                    point = refitted
             feasible = self.ascent.complete(
                 point if self.neighbours is None else self.neighbours.climb(point)
             )

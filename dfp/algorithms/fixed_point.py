@@ -15,7 +15,7 @@ from dataclasses import replace
 import numpy as np
 from cvxpy.error import SolverError
 
-from dfp.algorithms.domain import find_point
+from dfp.algorithms.domain import find_point, raise_smallest, vanishing
 from dfp.algorithms.run import End, Outcome, Run
 from dfp.backends.solution import Solution, Verdict
 from dfp.program import arrays
@@ -40,7 +40,7 @@ def fixed_point(p: Standard, run: Run) -> Outcome:
         inside = find_point(p, run)
         if inside.point is None:
             return inside
-        start = ascent.complete(inside.point, attempts=40)
+        start = ascent.complete(_with_positive_numerators(p, inside.point, run), attempts=40)
     if start is None:
         raise SolverError(
             "The fixed-point scheme found no point that meets the constraints on ratios. "
@@ -50,6 +50,16 @@ def fixed_point(p: Standard, run: Run) -> Outcome:
     run.step(last=True)
     note = "A fixed point, with no proof that it is the global optimum."
     return replace(run.outcome(End.STATIONARY, note), duals=ascent.duals(point))
+
+
+def _with_positive_numerators(p: Standard, point: Array, run: Run) -> Array:
+    """Over a convex denominator, a ratio has no slope to follow until its numerator is positive."""
+    convex = p.den.curvature == CONVEX
+    if not convex.any():
+        return point
+    forms = arrays.stack([vanishing(p)[0], arrays.take(p.num, convex)], p.region.width)
+    found = raise_smallest(p.region.fibre(point), forms, run)
+    return found.point if found.value > 1e-6 else point
 
 
 class Ascent:
@@ -90,6 +100,13 @@ class Ascent:
                 return point
             limit = min(3 * self._breach(point), 0.5)
         return None
+
+    def refit(self, point: Array) -> Array | None:
+        """After rounding, the point with the same integers that the tangent problem likes best."""
+        if (self.p.den.forms @ point < self._least).any():
+            return None
+        found = self._step(point, np.full(self.p.count, 100.0))
+        return found.point if found.solved and found.accurate else None
 
     def climb(self, point: Array, patience: int, report: bool = False) -> Array:
         """Ascend from a feasible point until the residual is negligible."""

@@ -57,7 +57,7 @@ class Clarabel:
             if status == "MaxTime" and time.perf_counter() >= deadline:
                 raise Stop("the time limit")
             usable = best is not None and best.residual <= REDUCED_ACCURACY
-            if status == "DualInfeasible" and not usable:
+            if found is UNBOUNDED and not usable:
                 return UNBOUNDED
             if not usable and found.duals is not None and "Solved" not in status:
                 radius = empty_within(region, found.duals)
@@ -106,6 +106,11 @@ class Clarabel:
         dual, slack = np.array(raw.z) * size, np.array(raw.s)
         if turn is not None:
             dual, slack = turn.T @ dual, sp.linalg.spsolve(sp.csc_array(turn), slack)
+        ray = np.concatenate([[0.0], point[1:]])
+        if "DualInfeasible" in str(raw.status) and np.abs(layout.matrix @ ray - slack).max(
+            initial=0.0
+        ) < 1e-6 * (cost @ ray):
+            return str(raw.status), UNBOUNDED
         with np.errstate(all="ignore"):
             return str(raw.status), certify(
                 layout.region, cost, point, layout.duals(dual), slack[layout.linear :]

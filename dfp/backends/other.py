@@ -26,7 +26,11 @@ _ACCURATE: dict[str, dict[str, Any]] = {
     "CLARABEL": {"tol_gap_abs": 1e-10},
     "SCS": {"eps_abs": 1e-9, "eps_rel": 1e-9},
     "OSQP": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 200_000},
-    "SCIP": {"numerics/feastol": 1e-9},
+    "SCIP": {
+        "numerics/feastol": 1e-8,
+        "limits/absgap": 1e-9,
+        "constraints/nonlinear/tightenlpfeastol": False,
+    },
     "GUROBI": {"MIPGap": 0.0, "FeasibilityTol": 1e-9, "OptimalityTol": 1e-9, "BarQCPConvTol": 1e-9},
 }
 _TIME_LIMIT = {

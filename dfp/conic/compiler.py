@@ -19,6 +19,7 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 
+from dfp.conic.state import holding
 from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
 from dfp.program.ratios import CONVEX, RatioProgram, Ratios
@@ -26,7 +27,7 @@ from dfp.program.region import Cone, Region
 from dfp.rules import refusals
 from dfp.rules.intervals import declared_sign
 from dfp.rules.model import Model, curvature
-from dfp.rules.tree import flat
+from dfp.rules.tree import Expression, flat
 
 _LOCK = threading.RLock()
 
@@ -63,8 +64,8 @@ class Compiler:
         groups = [
             [flat(p) for p, flip in zip(parts, self._flipped, strict=True) if flip == side] for side in (0, 1)
         ]
-        self._probes = [cp.hstack(groups[0]) >= 0] if groups[0] else []
-        self._probes += [cp.hstack(groups[1]) <= 0] if groups[1] else []
+        self._probes = [_joined(groups[0]) >= 0] if groups[0] else []
+        self._probes += [_joined(groups[1]) <= 0] if groups[1] else []
         # A rewrite can cancel a variable, which must still get a value; and CVXPY wants at least one.
         sense = cp.Maximize if model.core_sense > 0 else cp.Minimize
         constraints = [*model.lifted, *model.implied, *self._probes]
@@ -93,7 +94,8 @@ class Compiler:
         """The arrays at the parameters' present values. CVXPY compiles once if the problem is DPP."""
         if self._program is not None and not self.model.parameters:
             return self._program
-        with quietly():
+        # Values left by an earlier solve must not steer the reduction, which can trip over them.
+        with quietly(), holding(self.model.variables, {}):
             options = {"use_quad_obj": False}
             data, self._chain, self._inverse = self._twin.get_problem_data(
                 self._target, ignore_dpp=not self._is_dpp, solver_opts=options
@@ -204,6 +206,13 @@ class Compiler:
             den_sign,
             sign,
         )
+
+
+def _joined(vectors: list[Expression]) -> Expression:
+    """End to end, in small groups: CVXPY's time for one `hstack` is quadratic in its number of arguments."""
+    while len(vectors) > 1:
+        vectors = [cp.hstack(vectors[i : i + 32]) for i in range(0, len(vectors), 32)]
+    return vectors[0]
 
 
 def _with_constant(a: Any, b: Array, dims: Any) -> Matrix:

@@ -55,7 +55,7 @@ def clear_limits(
     # One limit may be what proves the sign of another's denominator.
     while waiting.any():
         batch, low, high = limits.take(waiting), lower[waiting], upper[waiting]
-        signs = prove_signs(done.region, batch.den, batch, run)
+        signs = prove_signs(done.region, batch.den, batch, batch.push, run)
         known = signs.sign != 0
         if not known.any():
             if alone and len(batch) == 1 and batch.den_curvature[0] == batch.num_curvature[0] == AFFINE:

@@ -35,22 +35,26 @@ class Signs:
         return Signs(self.sign[which], self.floor[which], self.proof[which])
 
 
-def prove_signs(region: Region, den: Matrix, ratios: Ratios, run: Run) -> Signs:
+def prove_signs(region: Region, den: Matrix, ratios: Ratios, push: Array, run: Run) -> Signs:
     """`den` holds the ratios' denominators, scaled, over the region's columns."""
+    # On an empty region either sign is true, so take one that fits.
+    fitting = np.where(ratios.den_sign, ratios.den_sign, np.where(fits(ratios, push, 1), 1, -1))
+    if (region.lower > region.upper).any():
+        return Signs(fitting, np.zeros(len(ratios)), np.full(len(ratios), Proof.BOUNDS))
     low, high = region.interval(den)
     sign = np.where(low >= 0, 1, np.where(high <= 0, -1, 0))
-    if ((low >= 0) & (high <= 0) & (low <= high)).any():
+    if ((low >= 0) & (high <= 0)).any():
         raise RatioFault(Flaw.ALWAYS_ZERO, ratios.index[np.argmax((low >= 0) & (high <= 0))])
     proof = np.where(ratios.den_sign != 0, Proof.EXPRESSION, np.where(sign != 0, Proof.BOUNDS, Proof.NONE))
     sign = np.where(ratios.den_sign != 0, ratios.den_sign, sign)
-    floor = np.maximum(np.where(sign > 0, low, -high), 0.0) * (sign != 0) if len(sign) else low
+    floor = np.maximum(np.where(sign > 0, low, -high), 0.0) * (sign != 0)
     for i in np.flatnonzero(sign == 0):
         form, curvature = arrays.to_vector(den, i), ratios.den_curvature[i]
-        sign[i], floor[i], proof[i] = _by_solving(region, form, curvature, run)
+        sign[i], floor[i], proof[i] = _by_solving(region, form, curvature, fitting[i], run)
     return Signs(sign, np.where(floor > 1e-9, floor, 0.0), proof)
 
 
-def _by_solving(region: Region, form: Array, curvature: int, run: Run) -> tuple[int, float, Proof]:
+def _by_solving(region: Region, form: Array, curvature: int, if_empty: int, run: Run) -> tuple[int, float, Proof]:
     stages = [(region.relaxed(), Proof.SOLVE)] + [(region, Proof.INTEGER_POINTS)] * region.has_integers
     for where, proof in stages:
         for sign in (1, -1):
@@ -58,9 +62,9 @@ def _by_solving(region: Region, form: Array, curvature: int, run: Run) -> tuple[
                 continue
             found = _lowest(where, sign * form, run)
             if found.end is End.INFEASIBLE:
-                return sign, 0.0, proof
+                return if_empty, 0.0, proof
             if found.end is End.SOLVED and found.point is not None:
-                size = np.abs(form) @ np.abs(found.point)
+                size = float(np.abs(form) @ np.abs(found.point))
                 noise = 1e-10 * size if region.is_linear else 1e-7 * max(size, 1.0)
                 if -found.value >= -noise:
                     return sign, -found.bound if -found.bound > noise and found.accurate else 0.0, proof

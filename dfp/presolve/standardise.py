@@ -40,7 +40,7 @@ def standardise(program: RatioProgram, frame: Frame, run: Run) -> list[Case]:
 
 def _sign_choices(program: RatioProgram, frame: Frame, region: Region, terms: Terms, run: Run) -> list[Signs]:
     ratios = terms.ratios
-    signs = prove_signs(region, ratios.den, ratios, run)
+    signs = prove_signs(region, ratios.den, ratios, terms.push, run)
     require_fit(ratios, terms.push, signs.sign)
     unknown = np.flatnonzero(signs.sign == 0)
     if not len(unknown):

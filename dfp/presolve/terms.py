@@ -28,7 +28,7 @@ def terms_of_sum(program: RatioProgram, frame: Frame) -> Terms:
     ratios = program.ratios.take(frame.live)
     gain = program.cost[ratios.column]
     free = (~frame.bound_up & frame.unrestricted(program.ratios))[frame.live]
-    push = np.where(free, np.sign(gain), ratios.up.astype(int) - ratios.down).astype(int)
+    push = np.where(free, np.sign(gain), ratios.push).astype(int)
     terms = Terms(ratios, gain, np.zeros(len(gain)), push, free)
     if len(gain) < 2:
         return terms

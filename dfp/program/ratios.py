@@ -41,6 +41,11 @@ class Ratios:
     def __len__(self) -> int:
         return len(self.index)
 
+    @property
+    def push(self) -> Array:
+        """+1 up, -1 down, 0 both ways."""
+        return self.up.astype(int) - self.down
+
     def take(self, which: Array) -> "Ratios":
         parts = (getattr(self, field.name) for field in fields(self))
         return Ratios(*(p[which] if isinstance(p, np.ndarray) else arrays.take(p, which) for p in parts))

@@ -154,6 +154,14 @@ class Region:
             (self.hull.rows.indices == 1).any() or (self.conic.indices == 0).any()
         )
 
+    @property
+    def has_faint_column(self) -> bool:
+        """Whether some column's coefficients are all so small that a solver would take them for zero."""
+        largest = np.zeros(self.width)
+        for matrix in (self.rows, self.conic):
+            np.maximum.at(largest, matrix.indices, np.abs(matrix.data))
+        return bool(((largest > 0) & (largest < 1e-9) & np.isinf(self.upper - self.lower)).any())
+
     def interval(self, forms: Matrix) -> tuple[Array, Array]:
         """The range of each form over the column bounds alone."""
         with np.errstate(invalid="ignore"):

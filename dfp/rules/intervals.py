@@ -1,17 +1,42 @@
 """The sign of an expression, from its form and from the bounds on its variables."""
 
 from functools import cached_property
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from dfp.rules import atoms
 from dfp.rules.linear import value_of
-from dfp.rules.tree import Expression, substitute
+from dfp.rules.tree import Expression, transform, varies
 
 
 def declared_sign(node: Expression) -> int:
     return 1 if node.is_nonneg() else -1 if node.is_nonpos() else 0
+
+
+def _enclose(node: Expression, old: Expression) -> Expression:
+    """A variable with the bounds of a monotone atom, where CVXPY may know none, or of a product with 0 * inf."""
+    moving = [i for i, arg in enumerate(node.args) if varies(arg)] if isinstance(node, atoms.Atom) else []
+    if len(moving) != 1 or any(arg.is_complex() for arg in node.args):
+        return node
+    i = moving[0]
+    low, high = (np.broadcast_to(end, node.args[i].shape) for end in node.args[i].get_bounds())
+
+    def at(end: np.ndarray, part: Any = np.asarray) -> np.ndarray:
+        return node.numeric([end if j == i else part(value_of(arg)) for j, arg in enumerate(node.args)])
+
+    if isinstance(node, atoms.MatMul) and node.args[1 - i].size <= 1e6:
+        low, high = np.maximum(low, -1e100), np.minimum(high, 1e100)
+        rising, falling = (lambda c: np.maximum(c, 0.0)), (lambda c: np.minimum(c, 0.0))
+        ends = [at(low, rising) + at(high, falling), at(high, rising) + at(low, falling)]
+    elif not atoms.is_linear_atom(node) and (node.is_incr(i) or node.is_decr(i)):
+        ends = [at(low), at(high)][:: 1 if node.is_incr(i) else -1]
+    else:
+        return node
+    low, high = np.where(ends[0] > -1e50, ends[0], -np.inf), np.where(ends[1] < 1e50, ends[1], np.inf)
+    valid = np.all((low <= high) & (low < np.inf) & (high > -np.inf))
+    return cp.Variable(node.shape, bounds=[low, high]) if valid else node
 
 
 class Intervals:
@@ -25,7 +50,7 @@ class Intervals:
         if declared_sign(node) or node.is_affine() or node.parameters():
             return declared_sign(node)
         with np.errstate(all="ignore"):
-            low, high = substitute(node, self._boxed).get_bounds()
+            low, high = transform(node, _enclose, dict(self._boxed)).get_bounds()
         return 1 if np.min(low) >= 0 else -1 if np.max(high) <= 0 else 0
 
     @cached_property
