@@ -38,10 +38,14 @@ def inspect(model: Model, values: Mapping[int, Any]) -> Inspection:
         violations = [_violation(constraint) for constraint in model.constraints]
         typed = [_evaluate(*quotient.parts) for quotient in model.quotients]
         solved = [
-            ratio if quotient.parts[0] is quotient.numerator else _evaluate(quotient.numerator, quotient.denominator)
+            ratio
+            if quotient.parts[0] is quotient.numerator
+            else _evaluate(quotient.numerator, quotient.denominator)
             for quotient, ratio in zip(model.quotients, typed, strict=True)
         ]
-    denominators, ratios = (np.concatenate([[], *(np.ravel(r[i], order="F") for r in solved)]) for i in (1, 2))
+    denominators, ratios = (
+        np.concatenate([[], *(np.ravel(r[i], order="F") for r in solved)]) for i in (1, 2)
+    )
     up, down = model.pushes.current()
     zero = (up | down) & ~(np.abs(denominators) > 0)
     worst = max(violations, default=0.0)
@@ -51,7 +55,9 @@ def inspect(model: Model, values: Mapping[int, Any]) -> Inspection:
 
 def _evaluate(numerator: cp.Expression, denominator: cp.Expression) -> Ratio:
     top, bottom = np.broadcast_arrays(value_of(numerator), value_of(denominator))
-    return Ratio(*(float(x) if x.ndim == 0 else x.astype(float) for x in (top, bottom, np.asarray(top / bottom))))
+    return Ratio(
+        *(float(x) if x.ndim == 0 else x.astype(float) for x in (top, bottom, np.asarray(top / bottom)))
+    )
 
 
 def _violation(constraint: cp.Constraint) -> float:

@@ -61,8 +61,12 @@ class Bar:
         self._start = time.perf_counter()
         self._bar: Any = None
 
+    @property
+    def due(self) -> bool:
+        return self._enabled and time.perf_counter() - self._start >= BAR_DELAY
+
     def show(self, done: int, text: str = "") -> None:
-        if not self._enabled or time.perf_counter() - self._start < BAR_DELAY:
+        if not self.due:
             return
         if self._bar is None:
             self._bar = tqdm(

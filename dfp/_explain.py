@@ -109,9 +109,7 @@ def _analyse(problem: cp.Problem) -> tuple[Session, Case | None]:
         ratios = session.program.ratios
         ratios = ratios.take(ratios.up | ratios.down)
         with session.wording():
-            require_fit(
-                ratios, ratios.push, np.where(ratios.den_sign, ratios.den_sign, 1)
-            )
+            require_fit(ratios, ratios.push, np.where(ratios.den_sign, ratios.den_sign, 1))
     return session, None
 
 

@@ -53,9 +53,8 @@ class Monitor:
                 self.iterations,
                 level * case.ratio_unit if level is not None and case.standard.kind is Kind.SINGLE else None,
             )
-            self.record(
-                entry, gauge.gap(entry.value, entry.bound, value) if self._is_shown(entry) else np.nan, last
-            )
+            shown = self.options.verbose or self.bar.due
+            self.record(entry, gauge.gap(entry.value, entry.bound, value) if shown else np.nan, last)
 
         return Run(pool, gauge.tolerance, report)
 
@@ -66,7 +65,7 @@ class Monitor:
         if last or entry.iteration % self._stride == 0:
             self.history.append(entry)
         self.log.row(entry, gap, last)
-        if not np.isnan(gap):
+        if self.bar.due:
             self.bar.show(entry.iteration, f"value={entry.value:.7g}, bound={entry.bound:.7g}, gap={gap:.1e}")
         try:
             halt = self.options.callback is not None and self.options.callback(entry)
@@ -80,6 +79,3 @@ class Monitor:
     def require_iterations(self) -> None:
         if self.options.max_iterations is not None and self.iterations >= self.options.max_iterations:
             raise Stop("the iteration limit")
-
-    def _is_shown(self, entry: Iteration) -> bool:
-        return self.options.verbose or entry.time > 1

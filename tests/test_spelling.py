@@ -121,6 +121,7 @@ BOX = [a >= 1, a <= 3, b >= 2, b <= 4]
     ("objective", "value"),
     [
         (cp.Maximize(a * cp.inv_pos(b)), 1.5),
+        (cp.Maximize(3 * cp.inv_pos(cp.square(b - 3) + a)), 3.0),
         (cp.Maximize(a / b / 3), 0.5),
         (cp.Minimize(1 / (a / b)), 2 / 3),
         (cp.Maximize(cp.log(a) - cp.log(b)), np.log(1.5)),

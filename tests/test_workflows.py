@@ -20,11 +20,6 @@ def sharpe():
     return problem, w, np.sqrt(mu @ np.linalg.solve(cov, mu))
 
 
-def long_only():
-    problem, w, best = sharpe()  # whose optimum has no short position
-    return cp.Problem(problem.objective, [*problem.constraints, w >= 0]), w, best
-
-
 def linear():
     x = cp.Variable(2, nonneg=True, name="x")
     return cp.Problem(cp.Minimize(2 - (3 * x[0] + x[1] + 1) / (x[0] + 2 * x[1] + 2)), [x <= 2]), x, 0.25
@@ -107,7 +102,7 @@ def test_reformulation_at_the_edges():
 @pytest.mark.parametrize(
     ("build", "solver"),
     [(build, "SCS") for build in (sharpe, linear, entropy, eigenvalue, geometric)]
-    + [(linear, "HIGHS"), (linear, "scip"), (linear, "SCIPY"), (long_only, "SCIP")],
+    + [(linear, "HIGHS"), (linear, "scip"), (linear, "SCIPY")],
 )
 def test_other_solvers(build, solver, algorithm):
     problem, _, best = build()
@@ -117,6 +112,12 @@ def test_other_solvers(build, solver, algorithm):
         found = [c.dual_value for c in problem.constraints]
         dfp.solve(problem)
         assert found[0] == pytest.approx(problem.constraints[0].dual_value, abs=1e-4)
+
+
+def test_a_cone_on_scip():
+    problem, w, _ = sharpe()
+    problem = cp.Problem(problem.objective, [*problem.constraints, w >= 0])
+    assert_optimal(problem, dfp.solve(problem).value, solver="SCIP")
 
 
 @pytest.mark.parametrize("solver", ["SCS", "SCIP"])

@@ -42,13 +42,26 @@ def settle(p: Standard, outcome: Outcome, run: Run) -> Outcome:
     return outcome if outcome.end is End.SOLVED else replace(outcome, duals=None)
 
 
+def keep_off_zero(p: Standard, outcome: Outcome, run: Run) -> Outcome:
+    """Move a stationary point to one as good, or nearly, where no denominator is zero."""
+    if outcome.point is None:
+        return outcome
+    level = _LevelSet(p.over(p.region.fibre(outcome.point)), outcome.point, outcome.value, outcome.value)
+    moved = _step_off(level, outcome, outcome.point, run)
+    return (
+        outcome
+        if moved.point is None or moved is outcome
+        else replace(outcome, point=moved.point, duals=None)
+    )
+
+
 class _LevelSet:
     """A convex set of points that are nearly as good as `point`."""
 
     def __init__(self, p: Standard, point: Array, value: float, bound: float) -> None:
         self.p, self.point, self._value = p, point, value
         gap = (bound - value) / max(abs(value), 0.05)
-        self.doubt = gap if 2 * _NEAR < gap < 1e-3 and not p.region.is_linear else 0.0
+        self.doubt = gap if 2 * _NEAR < gap < 5e-3 and not p.region.is_linear else 0.0
 
     def within(self, margin: float) -> Region:
         p, region = self.p, self.p.region

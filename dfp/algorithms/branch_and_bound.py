@@ -36,11 +36,14 @@ def branch_and_bound(p: Standard, run: Run) -> Outcome:
     root = box[0]
     open_ended = ((p.den.curvature == AFFINE) & ((root.low <= 0) | np.isinf(root.high))).all()
     scale_free = not arrays.used_columns(p.region.width, p.num, p.den.forms)[0]
-    inner = _scalable_columns(p) if open_ended or scale_free else None
+    samples = p.den.forms @ np.random.default_rng(0).uniform(1, 2, (p.region.width, 2))
+    shared = (p.den.curvature == AFFINE).all() and np.linalg.matrix_rank(samples, rtol=1e-12) == 1
+    inner = _scalable_columns(p) if open_ended or scale_free or shared else None
     if inner is None:
         return _Search(p, run, *box).solve()
 
-    # Search a section of the hull, where every denominator is bounded and no two points differ only in scale.
+    # Search a section of the hull. There every denominator is bounded, a shared one is constant, and no two
+    # points differ only in scale.
     def restore(y: Array) -> Array:
         return np.where(inner, y[1:], y[1] * y[1:])
 
@@ -144,7 +147,7 @@ class _Search:
         try:
             relaxed = self.relaxation.solve(node)
         except SolverError:
-            return bound, branching.split_blindly(replace(node, failures=node.failures + 1))
+            return bound, branching.split_blindly(self.p, replace(node, failures=node.failures + 1))
         found = relaxed.solution
         if found.verdict is Verdict.INFEASIBLE:
             return -np.inf, []
@@ -152,7 +155,7 @@ class _Search:
             return bound, self._split_unbounded(node)
         trusted = found.accurate
         if found.bound <= self.run.cutoff and not trusted:
-            return bound, branching.split_blindly(replace(node, failures=node.failures + 1))
+            return bound, branching.split_blindly(self.p, replace(node, failures=node.failures + 1))
         if found.bound > self.run.cutoff and found.accurate:
             self._improve(found.point)
         if found.bound <= self.run.cutoff:
@@ -190,7 +193,7 @@ class _Search:
             self._blame()
         finite = np.isfinite(node.integer_high - node.integer_low).all()
         halves = branching.split_integers(node, None) if finite else []
-        return halves or branching.split_blindly(replace(node, failures=node.failures + 1))
+        return halves or branching.split_blindly(self.p, replace(node, failures=node.failures + 1))
 
     def _blame(self) -> None:
         self.wild, proved = find_wild_ratio(self.p, self.run)

@@ -43,11 +43,11 @@ def split(p: Standard, node: Node, relaxed: Relaxed, incumbent: float) -> list[N
     i = int(np.argmax(excess * (relaxed.prices + 1e-6 * relaxed.prices.max() + 1e-12)))
     if excess[i] <= 1e-11 * max(abs(claimed[i]), 1.0) or node.depth > 200 * p.count:
         # Exact as far as the solver can tell; what is left of the gap is rounding.
-        return split_integers(node, values) or (split_blindly(node) if node.failures else [])
+        return split_integers(node, values) or (split_blindly(p, node) if node.failures else [])
     low, high = node.low[i], node.high[i]
     if low <= 0 or high == np.inf:
         cornered = p.den.curvature[i] == AFFINE and (high < 1e-2 if low <= 0 else low > 1e2)
-        by_ratio = cornered and (node.depth % 3 > 0 or high < 1e-8 or low > 1e8)
+        by_ratio = cornered and (node.depth % 3 > 0 or high < 1e-5 or low > 1e5)
     else:
         size = max(abs(ratios[i]), abs(claimed[i]), 0.1)
         by_ratio = (
@@ -55,7 +55,7 @@ def split(p: Standard, node: Node, relaxed: Relaxed, incumbent: float) -> list[N
             and np.log(high / low) < _SPREAD_WEIGHT * relaxed.spreads[i] / size < np.inf
         )
     halves = _split_ratio(node, i, claimed[i], ratios[i]) if by_ratio else []
-    return halves or _split_denominator(node, i, d[i]) or split_integers(node, values)
+    return halves or _split_denominator(p, node, i, d[i]) or split_integers(node, values)
 
 
 def propagate(p: Standard, node: Node) -> Node | None:
@@ -88,17 +88,17 @@ def split_integers(node: Node, values: Array | None) -> list[Node]:
     return [replace(node, integer_low=low, integer_high=high) for low, high in halves]
 
 
-def split_blindly(node: Node) -> list[Node]:
+def split_blindly(p: Standard, node: Node) -> list[Node]:
     """With no relaxation to go by, halve the widest range."""
     with np.errstate(divide="ignore"):
         i = int(np.argmax(node.high / node.low))
     if node.failures > GIVE_UP or node.high[i] <= node.low[i]:
         return []
     closed = 0 < node.low[i] < node.high[i] < np.inf
-    return _split_denominator(node, i, np.sqrt(node.low[i] * node.high[i]) if closed else 1.0)
+    return _split_denominator(p, node, i, np.sqrt(node.low[i] * node.high[i]) if closed else 1.0)
 
 
-def _split_denominator(node: Node, i: int, at: float) -> list[Node]:
+def _split_denominator(p: Standard, node: Node, i: int, at: float) -> list[Node]:
     low, high = node.low[i], node.high[i]
     if high == np.inf:
         cut = min(max(1.5 * at, 3 * low, 1e-3), max(1e3 * low, 1e3))
@@ -107,7 +107,9 @@ def _split_denominator(node: Node, i: int, at: float) -> list[Node]:
     else:
         share = np.log(np.clip(at, low, high) / low) / np.log(high / low)
         cut = low * (high / low) ** (0.5 + _TOWARDS_POINT * (share - 0.5))
-    if not 1e-10 < cut < 1e12:
+    # Beyond this, a solver's verdict on a node would be noise; the node keeps the bound it has.
+    reach = 1e10 if p.region.is_linear else 1e7
+    if not 1 / reach < cut < reach:
         return []
     node = replace(node, depth=node.depth + 1)
     return [replace(node, high=_with(node.high, i, cut)), replace(node, low=_with(node.low, i, cut))]

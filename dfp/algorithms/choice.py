@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dfp.algorithms.attainment import settle
+from dfp.algorithms.attainment import keep_off_zero, settle
 from dfp.algorithms.branch_and_bound import MOST_RATIOS, branch_and_bound
 from dfp.algorithms.charnes_cooper import charnes_cooper
 from dfp.algorithms.convex import convex
@@ -18,6 +18,7 @@ from dfp.algorithms.run import End, Outcome, Run
 from dfp.algorithms.simplex import simplex
 from dfp.backends.pool import Pool
 from dfp.program import arrays
+from dfp.program.ratios import CONCAVE
 from dfp.program.standard import Kind, Standard
 
 CONVEX = "convex"
@@ -93,7 +94,7 @@ def _several(p: Standard, name: str, run: Run) -> Outcome:
         return replace(outcome, duals=None if outcome.duals is None else outcome.duals.within(p.region))
     try:
         if name == FIXED_POINT:
-            outcome = fixed_point(p, run)
+            outcome = keep_off_zero(p, fixed_point(p, run), run)
             too_many = (
                 f" The search that gives a proof takes at most {MOST_RATIOS} ratios; this has {p.count}."
             )
@@ -101,6 +102,12 @@ def _several(p: Standard, name: str, run: Run) -> Outcome:
         outcome = settle(p, branch_and_bound(simpler or p, run), run)
     except Ray:
         return unbounded(p, run, "The objective improves without end along a ray.")
+    if outcome.end is End.UNATTAINED and (p.den.curvature == CONCAVE).any():
+        # Under a logarithm, say, the last gains lie beyond the range of floating point.
+        note = (
+            "The objective is still improving as {denominator} runs off. Bound that denominator's variables."
+        )
+        return replace(outcome, end=End.STATIONARY, bound=np.inf, note=note)
     if outcome.end is not End.SOLVED or outcome.point is None:
         return outcome
     return replace(outcome, duals=Ascent(p, run).duals(outcome.point))

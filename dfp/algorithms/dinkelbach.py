@@ -53,7 +53,7 @@ class _Newton:
 
     def iterate(self) -> Outcome:
         p, run = self.p, self.run
-        q, size, solves = self._first_level(), 1.0, 0
+        q, size, solves, margins = self._first_level(), 1.0, 0, [1e-3, 1e-1]
         while solves < _PATIENCE:
             found = self.maximise(p.n - q * p.d, 1e-8 * max(abs(q), 1e-3) * size)
             solves += found.verdict is not Verdict.PAUSED
@@ -74,7 +74,12 @@ class _Newton:
                 raise Degenerate
             run.step(q)
             size = size if run.point is None else max(float(p.d @ run.point), ZERO)
-            q = best + (1e-10 * abs(best) if best == self.horizon and not p.region.is_linear else 0.0)
+            q = best
+            if best == self.horizon and not p.region.is_linear:
+                # Over a cone, F may have no maximiser right at the horizon. Come down to it from above.
+                if not margins:
+                    raise Degenerate
+                q += margins.pop() * max(abs(q), 1e-2)
         raise Degenerate
 
     def _first_level(self) -> float:

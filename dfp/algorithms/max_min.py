@@ -76,19 +76,19 @@ def _iterate(p: Standard, run: Run) -> Outcome:
     weights, probing, last = np.ones(p.count), False, None
     for _ in range(_PATIENCE):
         if run.point is not None:
-            q = run.value + (0.4 * run.tolerance if probing else 0.0)
+            q = min(run.value + (0.4 * run.tolerance if probing else 0.0), ceiling)
             d = p.den.forms @ run.point
             weights = np.maximum(d, 1e-6 * d.max())
         before = run.value
         found, multipliers = _subproblem(p, run, q, weights)
         if found.verdict is Verdict.INFEASIBLE:
             return INFEASIBLE
-        if found.verdict is Verdict.UNBOUNDED or (q >= ceiling and found.value > ZERO):
+        if found.verdict is Verdict.UNBOUNDED or (q >= ceiling and found.value > 10 * ZERO):
             if np.isfinite(ceiling):
                 return Outcome(End.NEGATIVE, culprit=p.den.index[np.argmax(p.den.curvature == CONCAVE)])
             return Outcome(End.UNBOUNDED, note=_UNBOUNDED, culprit=p.den.index[0])
         _offer(p, run, found.point[:-1])
-        if found.bound <= (1e-13 * abs(q) if p.region.is_linear else 0.0):
+        if found.bound <= (10 * ZERO if q >= ceiling else 1e-13 * abs(q) * p.region.is_linear):
             run.tighten(q)
         elif p.den.floor.all() and found.value < _cap(p, q):
             run.tighten(q + found.bound * (weights / p.den.floor).max())

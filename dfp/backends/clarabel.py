@@ -132,7 +132,9 @@ def _better(a: Solution, b: Solution) -> Solution:
     if not (a.accurate and b.accurate):
         return min(a, b, key=lambda solution: solution.residual)
     best = min(a, b, key=lambda solution: solution.error)
-    return replace(best, bound=max(min(a.bound, b.bound), best.value))
+    # A bound that the other attempt's point beats was wrong, and casts doubt on both.
+    agree = min(a.bound, b.bound) >= max(a.value, b.value)
+    return replace(best, bound=min(a.bound, b.bound) if agree else max(a.bound, b.bound))
 
 
 class _Layout:

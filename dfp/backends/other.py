@@ -27,9 +27,14 @@ _ACCURATE: dict[str, dict[str, Any]] = {
     "SCS": {"eps_abs": 1e-9, "eps_rel": 1e-9},
     "OSQP": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 200_000},
     "SCIP": {
-        "numerics/feastol": 1e-8,
-        "limits/absgap": 1e-9,
-        "constraints/nonlinear/tightenlpfeastol": False,
+        "numerics/feastol": 1e-9,
+        "limits/absgap": 3e-8,
+        # Keep the cones recognisable, and keep cutting at them; else SCIP branches as if they were not convex.
+        "presolving/donotaggr": True,
+        "presolving/donotmultaggr": True,
+        "nlhdlr/soc/mincutefficacy": 1e-10,
+        "separating/minefficacy": 1e-10,
+        "separating/minefficacyroot": 1e-10,
     },
     "GUROBI": {"MIPGap": 0.0, "FeasibilityTol": 1e-9, "OptimalityTol": 1e-9, "BarQCPConvTol": 1e-9},
 }
@@ -51,6 +56,8 @@ def run_solver(problem: cp.Problem, name: str, options: Mapping[str, Any], deadl
     settings = dict(_ACCURATE.get(name, {}))
     if name == "SCS" and "eps" in options:
         settings = {}
+    if name == "SCIP" and not problem.is_mixed_integer():
+        settings["limits/nodes"] = 300  # a convex problem needs one; more is SCIP chasing rounding for ever
     if np.isfinite(deadline) and name in _TIME_LIMIT:
         settings[_TIME_LIMIT[name]] = max(deadline - time.perf_counter(), 1e-3)
     try:

@@ -80,14 +80,15 @@ def certify(region: Region, cost: Array, point: Array, duals: Duals, slack: Arra
         region.violation(point),
         (breach / np.maximum(np.abs(point), 1.0)).max(),
     )
-    # An accurate point is near the optimum, where the residual is worth much the same.
-    bound += doubt * (0.1 if residual <= FULL_ACCURACY else 1.0)
+    # An accurate point of modest size is near the optimum, where the residual is worth much the same.
+    settled = residual <= FULL_ACCURACY and doubt <= 1e-6 * max(abs(value), 1.0) and np.abs(point).max() < 1e3
+    bound += doubt * (0.1 if settled else 1.0)
     error = abs(bound - value) + np.maximum(breach, 0.0) @ np.abs(duals.bounds)
     if slack is not None and len(slack):
         miss = region.conic @ point - slack
         residual = max(residual, np.abs(miss).max() / max(1.0, np.abs(slack).max()))
         error += abs(miss @ duals.cones)
-    if doubt > 1e-3 * max(abs(value), 1.0):
+    if doubt > (1e-3 if np.abs(point).max() < 1e8 else 1e-7) * max(abs(value), 1.0):
         # The point is running off, as under log(x) with x free, and the residual can no longer be priced.
         residual, bound = max(residual, 2 * FULL_ACCURACY), np.inf
     if not np.isfinite(residual + error):

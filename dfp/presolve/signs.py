@@ -1,6 +1,6 @@
 """The sign of each denominator, by the cheapest proof that works, and whether the curvatures then fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 
 import numpy as np
@@ -54,8 +54,13 @@ def prove_signs(region: Region, den: Matrix, ratios: Ratios, push: Array, run: R
     return Signs(sign, np.where(floor > 1e-9, floor, 0.0), proof)
 
 
-def _by_solving(region: Region, form: Array, curvature: int, if_empty: int, run: Run) -> tuple[int, float, Proof]:
+def _by_solving(
+    region: Region, form: Array, curvature: int, if_empty: int, run: Run
+) -> tuple[int, float, Proof]:
     stages = [(region.relaxed(), Proof.SOLVE)] + [(region, Proof.INTEGER_POINTS)] * region.has_integers
+    if curvature == AFFINE and not region.is_linear:  # the linear rows alone are cheaper, and usually enough
+        rows_only = region.relaxed().keep(np.ones(len(region.equal), bool), np.zeros(len(region.cones), bool))
+        stages.insert(0, (rows_only, Proof.SOLVE))
     for where, proof in stages:
         for sign in (1, -1):
             if sign * curvature == CONCAVE:
@@ -65,26 +70,30 @@ def _by_solving(region: Region, form: Array, curvature: int, if_empty: int, run:
                 return if_empty, 0.0, proof
             if found.end is End.SOLVED and found.point is not None:
                 size = float(np.abs(form) @ np.abs(found.point))
-                noise = 1e-10 * size if region.is_linear else 1e-7 * max(size, 1.0)
+                noise = 1e-10 * size if where.is_linear else 1e-7 * max(size, 1.0)
                 if -found.value >= -noise:
                     return sign, -found.bound if -found.bound > noise and found.accurate else 0.0, proof
     return (1, 0.0, Proof.ASSUMED) if curvature == CONCAVE else (0, 0.0, Proof.NONE)
 
 
-def _lowest(region: Region, form: Array, run: Run) -> Outcome:
-    return execute(Standard.convex(region, -form), CONVEX_SOLVE, run.aside())
+def _lowest(region: Region, form: Array, run: Run, capped: bool = False) -> Outcome:
+    """With `capped`, the larger of the form and -1 is minimised, so that there is a lowest point to find."""
+    if not capped and region.is_linear:
+        return execute(Standard.convex(region, -form), CONVEX_SOLVE, run.aside())
+    level = np.eye(1, region.width + 1, region.width)[0]
+    above = region.add_columns(np.array([-1.0]), np.array([np.inf]))
+    above = above.add_rows(arrays.from_vector(level - np.append(form, 0.0)))
+    found = execute(Standard.convex(above, -level), CONVEX_SOLVE, run.aside())
+    return found if found.point is None else replace(found, point=found.point[:-1])
 
 
 def sign_fault(region: Region, form: Array, curvature: int, index: int, run: Run) -> RatioFault:
     """The fault of a denominator with no sign, with feasible points that show it."""
-    points = []
-    for sign in (1, -1) if curvature == AFFINE else (1,):
-        # Stop at -1, in case there is no lowest point.
-        capped = region.add_rows(arrays.from_vector(sign * form + np.eye(1, len(form))[0]))
-        found = _lowest(region, sign * form, run)
-        found = found if found.end is End.SOLVED else _lowest(capped, sign * form, run)
-        points += [] if found.point is None else [found.point]
-    return RatioFault(Flaw.BOTH_SIGNS if curvature == AFFINE else Flaw.UNPROVED_SIGN, index, 1, tuple(points))
+    ends = (
+        _lowest(region, sign * form, run, capped=True) for sign in ((1, -1) if curvature == AFFINE else (1,))
+    )
+    points = tuple(end.point for end in ends if end.point is not None)
+    return RatioFault(Flaw.BOTH_SIGNS if curvature == AFFINE else Flaw.UNPROVED_SIGN, index, 1, points)
 
 
 def confine(region: Region, den: Matrix, ratios: Ratios, signs: Signs) -> tuple[Region, Denominators]:

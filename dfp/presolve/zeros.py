@@ -39,8 +39,9 @@ def _convex_is_zero(region: Region, form: Array, run: Run) -> bool:
     if not lowest.solved or -lowest.value > 1e-7:
         return False
     columns, centre = np.arange(1, region.width), lowest.point[1:]
+    reach = 1 + np.abs(centre)
     near = region.bounded(
-        columns, np.maximum(region.lower[1:], centre - 1), np.minimum(region.upper[1:], centre + 1)
+        columns, np.maximum(region.lower[1:], centre - reach), np.minimum(region.upper[1:], centre + reach)
     )
     # A light cost on the form presses it down onto the function.
     for direction in np.random.default_rng(0).standard_normal((3, region.width)) * (form == 0):

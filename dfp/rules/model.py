@@ -57,20 +57,12 @@ class Model:
         self._roots: list[tuple[Expression, int]] = []
         refusals.require_finite([self.objective, *self.constraints], allow_infinite=True)
 
-        self.outer, core = peel(self.rewriter(self.objective.expr))
-        self.core_sense = self.sense * (self.outer.direction if self.outer else 1)
-        self.core = self._lift(core, self.core_sense, lone=_is_lone(core))
+        self._lift_objective(self.rewriter(self.objective.expr))
         self.lifted = [self._lift_constraint(constraint) for constraint in self.constraints]
-        domain = self.outer.domain(core) if self.outer and confined else []
+        domain = self.outer.domain(self._typed_core) if self.outer and confined else []
         self.implied = [self._lift_constraint(constraint) for constraint in domain] + self.rewriter.domain
         self.pushes = Pushes(self._roots, [quotient.variable for quotient in self.quotients])
         self._starts = np.cumsum([0] + [quotient.variable.size for quotient in self.quotients])
-
-        if not (self.core.is_concave() if self.core_sense > 0 else self.core.is_convex()):
-            raise refusals.not_dcp(self.objective, [self.core], self.rewriter, self._typed)
-        for typed, lifted in zip(self.constraints, self.lifted, strict=True):
-            if not lifted.is_dcp():
-                raise refusals.not_dcp(typed, lifted.args, self.rewriter, self._typed)
 
     def locate(self, index: int) -> tuple[Quotient, int]:
         """The quotient that holds a scalar ratio, and the ratio's place in it."""
@@ -81,18 +73,41 @@ class Model:
         stand_ins = (quotient.typed for quotient in self.quotients if quotient.variable is node)
         return next(stand_ins, self.rewriter.typed(node))
 
+    def _lift_objective(self, objective: Expression) -> None:
+        self.outer, self._typed_core = peel(objective)
+        self.core_sense = self.sense * (self.outer.direction if self.outer else 1)
+        self.core = self._lift(self._typed_core, self.core_sense, lone=_is_lone(self._typed_core))
+        if not _bends_with(self.core, self.core_sense):
+            if (divided := self.rewriter.divide_out(objective)) is objective:
+                raise refusals.not_dcp(self.objective, [self.core], self.rewriter, self._typed)
+            self.quotients, self._roots = [], []
+            self._lift_objective(divided)
+
     def _lift_constraint(self, constraint: cp.Constraint) -> cp.Constraint:
         if isinstance(constraint, (atoms.Inequality, atoms.Equality)):
-            push = -1 if isinstance(constraint, atoms.Inequality) else 0
-            limit = any(not varies(side) for side in constraint.args) and _is_lone(constraint.expr)
-            difference = self._lift(self.rewriter(constraint.expr), push, lone=limit)
-            if difference is constraint.expr:
-                return constraint
-            return difference <= 0 if push else difference == 0
-        push = 1 if isinstance(constraint, cp.NonNeg) else 0
-        args = [self._lift(self.rewriter(arg), push, lone=False) for arg in constraint.args]
-        unchanged = all(new is old for new, old in zip(args, constraint.args, strict=True))
-        return constraint if unchanged else constraint.copy(args)
+            lifted = self._lift_comparison(constraint, self.rewriter(constraint.expr))
+        else:
+            push = 1 if isinstance(constraint, cp.NonNeg) else 0
+            args = [self._lift(self.rewriter(arg), push, lone=False) for arg in constraint.args]
+            unchanged = all(new is old for new, old in zip(args, constraint.args, strict=True))
+            lifted = constraint if unchanged else constraint.copy(args)
+        if not lifted.is_dcp():
+            raise refusals.not_dcp(constraint, lifted.args, self.rewriter, self._typed)
+        return lifted
+
+    def _lift_comparison(self, constraint: cp.Constraint, difference: Expression) -> cp.Constraint:
+        push = -1 if isinstance(constraint, atoms.Inequality) else 0
+        counts = len(self.quotients), len(self._roots)
+        lifted = self._lift(difference, push, lone=_is_lone(difference))
+        if (
+            not _bends_with(lifted, push)
+            and (divided := self.rewriter.divide_out(difference)) is not difference
+        ):
+            del self.quotients[counts[0] :], self._roots[counts[1] :]
+            return self._lift_comparison(constraint, divided)
+        if lifted is constraint.expr:
+            return constraint
+        return lifted <= 0 if push else lifted == 0
 
     def _lift(self, root: Expression, push: int, lone: bool) -> Expression:
         """Each root gets variables of its own, so that a limit on a ratio stays apart from its other uses."""
@@ -120,6 +135,10 @@ class Model:
         variable = cp.Variable(node.shape, nonneg=sign > 0, nonpos=sign < 0)
         root = None if lone or curvature(numerator) != CONVEX else _root(numerator)
         return Quotient(typed, numerator, denominator, variable, self._intervals.sign(denominator), root)
+
+
+def _bends_with(node: Expression, push: int) -> bool:
+    return (push < 0 or node.is_concave()) and (push > 0 or node.is_convex())
 
 
 def _outside_quotients(node: Expression) -> bool:

@@ -30,6 +30,20 @@ class Rewriter:
     def __call__(self, root: Expression) -> Expression:
         return transform(root, self._apply, self._done, varies)
 
+    def divide_out(self, root: Expression) -> Expression:
+        """inv_pos(b) -> 1 / b throughout, for an expression that is not DCP with those atoms as they are."""
+
+        def change(node: Expression, old: Expression) -> Expression:
+            if (
+                varies(node)
+                and (atoms.exponent(node) or 0) < 0
+                and not any(map(atoms.is_quotient, nodes([node])))
+            ):
+                node = 1 / _denominator_of_power(node, self)
+            return self.trace(node, old)
+
+        return transform(root, change, enter=lambda node: varies(node) and not atoms.is_quotient(node))
+
     def typed(self, node: Expression) -> Expression:
         """The user's own expression behind a rewritten one."""
         while id(node) in self._typed:
@@ -84,9 +98,8 @@ def product_with_reciprocal(node: Expression, rewriter: Rewriter) -> Expression 
 
 def _reciprocal(node: Expression, rewriter: Rewriter) -> tuple[Expression | None, Expression] | None:
     """(c, b) if the node is c / b for a constant c; None stands for 1."""
-    if (p := atoms.exponent(node)) is not None and p < 0:
-        rewriter.keep_positive(node.args[0])
-        return None, node.args[0] if p == -1 else cp.power(node.args[0], -p)
+    if (atoms.exponent(node) or 0) < 0:
+        return None, _denominator_of_power(node, rewriter)
     if atoms.is_quotient(node):
         return None if varies(node.args[0]) else (node.args[0], node.args[1])
     if not (
@@ -98,6 +111,12 @@ def _reciprocal(node: Expression, rewriter: Rewriter) -> tuple[Expression | None
         return None
     scale = cp.Constant(np.ones(inner.shape)) if found[0] is None else found[0]
     return node.copy([scale if arg is inner else arg for arg in node.args]), found[1]
+
+
+def _denominator_of_power(node: Expression, rewriter: Rewriter) -> Expression:
+    base, p = node.args[0], node.p.value
+    rewriter.keep_positive(base)
+    return base if p == -1 else cp.power(base, -float(p))
 
 
 def reciprocal_of_quotient(node: Expression, rewriter: Rewriter) -> Expression | None:
