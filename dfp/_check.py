@@ -34,14 +34,13 @@ class Inspection:
 def inspect(model: Model, values: Mapping[int, Any]) -> Inspection:
     noisy = any(leaf.sparse_idx is not None for leaf in [*model.variables, *model.parameters])
     with holding(model.variables, values), np.errstate(all="ignore"), quietly() if noisy else nullcontext():
-        value = float(np.real(value_of(model.objective.expr)).item())
-        violations = [_violation(constraint) for constraint in model.constraints]
-        typed = [_evaluate(*quotient.parts) for quotient in model.quotients]
+        at = _Evaluation()
+        value = float(np.real(at(model.objective.expr)).item())
+        violations = [_violation(constraint, at) for constraint in model.constraints]
+        typed = [_ratio(*map(at, quotient.parts)) for quotient in model.quotients]
         solved = [
-            ratio
-            if quotient.parts[0] is quotient.numerator
-            else _evaluate(quotient.numerator, quotient.denominator)
-            for quotient, ratio in zip(model.quotients, typed, strict=True)
+            ratio if q.parts[0] is q.numerator else _ratio(at(q.numerator), at(q.denominator))
+            for q, ratio in zip(model.quotients, typed, strict=True)
         ]
     denominators, ratios = (
         np.concatenate([[], *(np.ravel(r[i], order="F") for r in solved)]) for i in (1, 2)
@@ -53,16 +52,39 @@ def inspect(model: Model, values: Mapping[int, Any]) -> Inspection:
     return Inspection(value, worst, broken, tuple(typed), ratios, zero)
 
 
-def _evaluate(numerator: cp.Expression, denominator: cp.Expression) -> Ratio:
-    top, bottom = np.broadcast_arrays(value_of(numerator), value_of(denominator))
+class _Evaluation:
+    """`expression.value` as a dense array, working out once what several expressions share."""
+
+    def __init__(self) -> None:
+        self._raw: dict[int, Any] = {}
+
+    def __call__(self, root: cp.Expression) -> Array:
+        raw = self._raw
+        if id(root) not in raw:
+            for node in nodes([root], lambda node: id(node) not in raw and self._is_simple(node)):
+                if id(node) not in raw:
+                    simple = self._is_simple(node)
+                    raw[id(node)] = (
+                        node.numeric([raw[id(arg)] for arg in node.args]) if simple else node.value
+                    )
+        value = raw[id(root)]
+        return np.asarray(value.toarray() if sp.issparse(value) else value)
+
+    @staticmethod
+    def _is_simple(node: cp.Expression) -> bool:
+        return isinstance(node, atoms.AffineAtom) and 0 not in node.shape
+
+
+def _ratio(top: Array, bottom: Array) -> Ratio:
+    top, bottom = (top, bottom) if top.shape == bottom.shape else np.broadcast_arrays(top, bottom)
     return Ratio(
         *(float(x) if x.ndim == 0 else x.astype(float) for x in (top, bottom, np.asarray(top / bottom)))
     )
 
 
-def _violation(constraint: cp.Constraint) -> float:
+def _violation(constraint: cp.Constraint, at: _Evaluation) -> float:
     if isinstance(constraint, (atoms.Inequality, atoms.Equality)):
-        difference = value_of(constraint.expr)
+        difference = at(constraint.expr)
         breach = np.abs(difference) if isinstance(constraint, atoms.Equality) else difference
     elif isinstance(constraint, (cp.ExpCone, cp.PowCone3D, cp.PowConeND)):
         breach = _outside_cone(constraint)

@@ -31,8 +31,9 @@ class Answer(NamedTuple):
     interrupted: bool
 
 
-def answer(problem: cp.Problem, options: Options, bar: bool = True) -> Answer:
-    session, monitor = Session.of(problem), Monitor(options, bar)
+def answer(problem: cp.Problem, options: Options, in_sweep: bool = False) -> Answer:
+    """A sweep has a progress bar of its own, and no use for duals."""
+    session, monitor = Session.of(problem), Monitor(options, in_sweep)
     monitor.log.open()
     try:
         with session.lock:
@@ -148,6 +149,7 @@ def _attempt(session: Session, monitor: Monitor, retry: bool) -> Verdict:
         False,
     )  # the check may need a small solve, and must not be cut short
     case, outcome = _better_side(cases, outcomes)
+    outcome = replace(outcome, duals=None) if monitor.in_sweep else outcome
     with session.wording():
         return Judge(session, Gauge(session.model, case, options))(outcome)
 

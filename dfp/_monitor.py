@@ -21,9 +21,9 @@ class CallbackFailure(Exception):
 
 
 class Monitor:
-    def __init__(self, options: Options, bar: bool) -> None:
-        self.options, self.log = options, Log(options.verbose)
-        self.bar = Bar(bar and not options.verbose, " nodes")
+    def __init__(self, options: Options, in_sweep: bool = False) -> None:
+        self.options, self.in_sweep, self.log = options, in_sweep, Log(options.verbose)
+        self.bar = Bar(not (in_sweep or options.verbose), " nodes")
         self.history: list[Iteration] = []
         self.iterations, self.algorithm, self.interrupted = 0, "", False
         self._start, self._stride = time.perf_counter(), 1

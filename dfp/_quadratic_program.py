@@ -45,12 +45,7 @@ def solve_quadratic_program(session: Session, monitor: Monitor) -> Verdict:
         )
     monitor.iterations = 1
     monitor.record(Iteration(seen.value, seen.value, monitor.elapsed, 1), 0.0, last=True)
-    found = twin.solution.dual_vars
-    duals = {
-        c.id: found[twin_c.id]
-        for c, twin_c in zip(model.constraints, model.lifted, strict=True)
-        if twin_c.id in found
-    }
+    duals = session.compiler.duals_by_constraint(twin.solution)
     return Verdict(
         status, seen.value, seen.value, 0.0, f"A convex problem, solved by {name}.", (), values, duals
     )

@@ -85,7 +85,7 @@ class Reformulation:
             raise cp.SolverError(
                 "The solution has scale = 0, so it stands for no point. Bound the variables."
             )
-        monitor = Monitor(Options(), bar=False)
+        monitor = Monitor(Options())
         monitor.algorithm = choice.CHARNES_COOPER
         gauge = Gauge(self._session.model, self._case, monitor.options)
         with self._session.wording():

@@ -92,7 +92,7 @@ def _solve_each(pickled: bytes, work: list[Scenario], options: Options) -> Itera
             with holding([parameters[key] for key in scenario], {}):
                 for key, value in scenario.items():
                     _assign(parameters[key], value)
-                found = answer(problem, options, bar=False)
+                found = answer(problem, options, in_sweep=True)
         except cp.SolverError as error:
             yield _failure(problem, Status.SOLVER_ERROR, error)
         except (DFPError, cp.error.ParameterError, ValueError, TypeError) as error:
@@ -107,10 +107,18 @@ def _assign(parameter: cp.Parameter, value: Any) -> None:
     try:
         if parameter.sparse_idx is not None and sp.issparse(value):
             parameter.value_sparse = value
+        elif _is_plain(parameter, value):
+            parameter.save_value(value)
         else:
             parameter.value = value
     except (ValueError, TypeError) as error:
         raise ValueError(f"Bad value for the parameter {parameter.name()}: {error}") from error
+
+
+def _is_plain(parameter: cp.Parameter, value: Any) -> bool:
+    """Whether there is nothing for CVXPY's slow validation to check or convert."""
+    is_array = type(value) is np.ndarray and value.dtype == float and value.shape == parameter.shape
+    return is_array and not any(parameter.attributes.values())
 
 
 def _failure(problem: cp.Problem, status: Status, error: Exception) -> Result:

@@ -201,13 +201,12 @@ class Judge:
             )
         return verdict
 
-    def _proofs(self) -> Array:
-        return np.concatenate([self._case.signs.proof, self._case.cleared.signs.proof])
-
     def _named(self, proof: Proof) -> str | None:
-        index = np.concatenate([self._case.standard.den.index, self._case.cleared.guards.index])
-        chosen = index[self._proofs() == proof]
-        return faults.names(self._model, chosen[0])["denominator"] if len(chosen) else None
+        case = self._case
+        for group, signs in ((case.standard.den, case.signs), (case.cleared.guards, case.cleared.signs)):
+            for index in group.index[signs.proof == proof.value]:
+                return faults.names(self._model, index)["denominator"]
+        return None
 
     def _sides(self) -> str:
         name = self._named(Proof.EACH_SIDE)

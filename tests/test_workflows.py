@@ -209,7 +209,7 @@ def test_plots():
     assert dfp.plot.parametric(F, result, ax=right) is right
     steps = next(line for line in right.lines if "steps" in line.get_label())
     assert len(steps.get_xdata()) == result.iterations
-    assert steps.get_ydata() == near(F(steps.get_xdata()))
+    assert steps.get_ydata()[1:] == near(F(steps.get_xdata()[1:]))  # F is infinite at the first
     assert dfp.plot.convergence(quiet(problem, time_limit=0)).get_xlabel() == "iteration"
     assert dfp.plot.parametric(F).get_xlabel() == "q"
     plt.close("all")

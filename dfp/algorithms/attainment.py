@@ -130,6 +130,10 @@ def _come_in(level: _LevelSet, outcome: Outcome, run: Run) -> Outcome:
 def _step_off(level: _LevelSet, outcome: Outcome, point: Array, run: Run) -> Outcome:
     """Deal with a point where a denominator is zero, or nearly."""
     p = level.p
+    if not (p.den.curvature == CONVEX).any() and all(
+        (group.forms @ point > _SUSPECT).all() for group in (p.den, p.guards)
+    ):
+        return outcome
     forms, index = vanishing(p)
     if p.kind is Kind.SINGLE and p.den.curvature[0] == CONVEX and outcome.value > 1e-7:
         # A positive numerator with a finite ratio vouches for a convex denominator.

@@ -28,7 +28,7 @@ _Model = highspy.HighsModelStatus
 _Basis = highspy.HighsBasisStatus
 _STATUSES = np.array([_Basis.kLower, _Basis.kBasic, _Basis.kUpper, _Basis.kZero], dtype=object)
 _NO_LIMIT = 2**31 - 1
-_PRIMAL, _DUAL = 4, 1
+_PRIMAL, _DUAL, _DEVEX = 4, 1, 1
 _USUAL = {
     "output_flag": False,
     "primal_feasibility_tolerance": 1e-9,
@@ -37,6 +37,10 @@ _USUAL = {
     "small_matrix_value": 1e-12,
     "mip_rel_gap": 0.0,
     "solver": "choose",
+    "simplex_strategy": _DUAL,
+    "simplex_iteration_limit": _NO_LIMIT,
+    "simplex_dual_edge_weight_strategy": -1,
+    "simplex_scale_strategy": 2,
 }
 # Each retry starts from no basis.
 _RETRIES: tuple[dict[str, Any], ...] = (
@@ -76,6 +80,9 @@ class Highs:
             return self._solve_integer(region, cost, deadline, accuracy)
         small = region.rows.nnz < _WORTH_PRESOLVING
         first: dict[str, Any] = {"presolve": "off" if small or basic is not None or pivots else "choose"}
+        if small or basic is not None:
+            # On a short run, exact edge weights and a second scaling cost more than they save.
+            first |= {"simplex_dual_edge_weight_strategy": _DEVEX, "simplex_scale_strategy": 0}
         if pivots:
             first |= {"simplex_strategy": _PRIMAL, "simplex_iteration_limit": pivots}
         best = None
@@ -166,7 +173,7 @@ class Highs:
         seconds = min(max(deadline - time.perf_counter(), 0.0), self._options.get("time_limit", np.inf))
         # The simplex clock runs on from one solve to the next; the mixed-integer one starts again.
         spent = 0.0 if "mip_abs_gap" in settings else self._highs.getRunTime()
-        self._configure({"simplex_strategy": _DUAL, "simplex_iteration_limit": _NO_LIMIT, **settings})
+        self._configure(settings)
         self._highs.setOptionValue("time_limit", spent + seconds)
         self._highs.run()
         return self._highs.getModelStatus()

@@ -12,6 +12,7 @@ from dfp.backends.clarabel import Clarabel
 from dfp.backends.highs import Highs
 from dfp.backends.other import Other
 from dfp.backends.solution import INFEASIBLE, Solution, Stop, Verdict
+from dfp.backends.tall import Tall, is_tall
 from dfp.program.arrays import Array
 from dfp.program.region import Duals, Region
 
@@ -26,6 +27,7 @@ class Pool:
         self.name, self.options = name, options
         self.deadline = self.search_deadline = np.inf
         self.interrupted = False
+        self._tall: dict[str, Tall] = {}
         self._models: dict[tuple[str, str], Clarabel | Highs | Other] = {}
 
     def solver_for(self, region: Region) -> str:
@@ -56,8 +58,11 @@ class Pool:
         # Solvers judge optimality in absolute terms.
         size = float(np.abs(cost[1:]).max()) or 1.0
         model = self._model(self.solver_for(region), slot)
+        engine: Any = model
+        if isinstance(model, Highs) and not simplex and is_tall(region):
+            engine = self._tall.setdefault(slot, Tall(model))
         wanted = None if accuracy is None else accuracy / size
-        found = model.solve(region, cost / size, self.deadline, wanted, **simplex)
+        found = engine.solve(region, cost / size, self.deadline, wanted, **simplex)
         if not len(found.point):
             return found
         self.interrupted = found.verdict is Verdict.PAUSED and isinstance(model, Highs) and model.interrupted

@@ -19,6 +19,7 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 
+from dfp.conic import cone_data
 from dfp.conic.state import holding
 from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
@@ -30,6 +31,7 @@ from dfp.rules.model import Model, curvature
 from dfp.rules.tree import Expression, flat
 
 _LOCK = threading.RLock()
+_STRUCTURES = ("complex", "imag", "hermitian", "symmetric", "diag", "PSD", "NSD", "sparsity")
 
 
 @contextmanager
@@ -92,28 +94,46 @@ class Compiler:
 
     def program(self) -> RatioProgram:
         """The arrays at the parameters' present values. CVXPY compiles once if the problem is DPP."""
-        if self._program is not None and not self.model.parameters:
-            return self._program
-        # Values left by an earlier solve must not steer the reduction, which can trip over them.
-        with quietly(), holding(self.model.variables, {}):
-            options = {"use_quad_obj": False}
-            data, self._chain, self._inverse = self._twin.get_problem_data(
-                self._target, ignore_dpp=not self._is_dpp, solver_opts=options
-            )
-        if self._program is None or not self._is_dpp:
-            self._lay_out(data)
-        matrix = _with_constant(data["A"], data["b"], data["dims"])
-        cost = -np.concatenate([np.ravel(self._inverse[-1]["offset"]), data["c"]])
-        forms = arrays.scale_rows(arrays.take(matrix, self._probe_rows), self._probe_signs)
-        absent = np.isposinf(data["b"][self._probe_rows]).any()
-        if absent or not (np.isfinite(matrix.data).all() and np.isfinite(cost).all()):
+        old = self._program
+        if old is not None and not self.model.parameters:
+            return old
+        if old is not None and self._is_dpp:
+            for reduction in self._chain.reductions:
+                reduction.update_parameters(self._twin)
+            matrix, cost = self._refresher.read()
+        else:
+            matrix, cost = self._compile()
+        matrix = cone_data.clean(matrix, self._rows[~self._equal])
+        if not (np.isfinite(matrix.data).all() and np.isfinite(cost).all()):
             refusals.require_finite([self.model.objective, *self.model.constraints], allow_infinite=False)
             raise ValueError("The problem's data overflows, or leaves the domain of a function of constants.")
-        rows, conic = arrays.take(matrix, self._rows), arrays.take(matrix, self._cone_rows)
-        region = Region(rows, self._equal, conic, self._cones, self._lower, self._upper, self._integer)
-        self._forms = forms
-        self._program = RatioProgram(region, cost, self._ratios(forms))
+        if old is not None and self._is_dpp and self._has_fixed_region:
+            region = old.region
+        else:
+            rows, conic = arrays.take(matrix, self._rows), arrays.take(matrix, self._cone_rows)
+            region = Region(rows, self._equal, conic, self._cones, self._lower, self._upper, self._integer)
+        self._forms = arrays.take(matrix, self._probe_rows)
+        if self._flipped.any():
+            self._forms = arrays.scale_rows(self._forms, self._probe_signs)
+        self._program = RatioProgram(region, cost, self._ratios(self._forms))
         return self._program
+
+    def _compile(self) -> tuple[Matrix, Array]:
+        # Values left by an earlier solve must not steer the reduction, which can trip over them.
+        with quietly(), holding(self.model.variables, {}):
+            data, self._chain, self._inverse = self._twin.get_problem_data(
+                self._target, ignore_dpp=not self._is_dpp, solver_opts={"use_quad_obj": False}
+            )
+        self._lay_out(data)
+        return cone_data.read(data, self._inverse[-1]["offset"])
+
+    @cached_property
+    def _refresher(self) -> cone_data.Refresher:
+        return cone_data.Refresher(self._stuffed, self._height, len(self._lower))
+
+    @cached_property
+    def _has_fixed_region(self) -> bool:
+        return bool(np.isin(self._refresher.moving_rows, self._probe_rows).all())
 
     def variable_forms(self) -> Iterator[tuple[cp.Variable, Matrix]]:
         """For each variable the matrix M, complex if need be, with vec(variable) = M @ z. Needs `exposed`."""
@@ -130,6 +150,9 @@ class Compiler:
         self, point: Array, duals: tuple[Array, Array] | None
     ) -> tuple[dict[int, Any], dict[int, Any]]:
         """Values by variable id, and duals by the id of the user's constraint."""
+        if duals is None and self._places is not None:
+            pairs = zip(self.model.variables, self._places, strict=True)
+            return {v.id: point[at : at + v.size].reshape(v.shape, order="F") for v, at in pairs}, {}
         multipliers = np.zeros(self._height)
         if duals is not None:
             multipliers[self._rows], multipliers[self._cone_rows] = duals
@@ -140,14 +163,16 @@ class Compiler:
         values = {v.id: solution.primal_vars[v.id] for v in self.model.variables}
         # CVXPY gives a diagonal variable a format that it cannot index.
         values = {key: sp.csr_array(value) if sp.issparse(value) else value for key, value in values.items()}
-        pairs = zip(self.model.constraints, self.model.lifted, strict=True)
-        found = solution.dual_vars if duals is not None else {}
-        return values, {typed.id: found[lifted.id] for typed, lifted in pairs if lifted.id in found}
+        return values, {} if duals is None else self.duals_by_constraint(solution)
+
+    def duals_by_constraint(self, solution: Any) -> dict[int, Any]:
+        pairs, found = zip(self.model.constraints, self.model.lifted, strict=True), solution.dual_vars
+        return {typed.id: found[lifted.id] for typed, lifted in pairs if lifted.id in found}
 
     def _lay_out(self, data: dict[str, Any]) -> None:
         """Find the probes' rows, the cones, and the integer columns."""
         stuffed, dims = data["param_prob"], data["dims"]
-        starts, row = {}, 0
+        self._stuffed, starts, row = stuffed, {}, 0
         for constraint in stuffed.constraints:
             starts[constraint.id], row = row, row + constraint.size
         flipped = np.repeat(self._flipped, self._sizes)
@@ -164,6 +189,13 @@ class Compiler:
             *(Cone("power", 3, (alpha,)) for alpha in dims.p3d),
             *(Cone("geometric", len(alpha) + 1, tuple(alpha)) for alpha in dims.pnd),
         )
+        # Where each variable's entries are, if every variable is stored just as it is.
+        self._places: list[int] | None = None
+        if not any(v.attributes[name] for v in self.model.variables for name in _STRUCTURES):
+            renamed = self._chain.compose_var_id_map()
+            self._places = [
+                1 + stuffed.var_id_to_col[renamed.get(v.id, [v.id])[0]] for v in self.model.variables
+            ]
         width = len(data["c"]) + 1
         boolean, whole = (
             1 + np.ravel(stuffed.x.attributes[kind] or []).astype(int) for kind in ("boolean", "integer")
@@ -188,12 +220,12 @@ class Compiler:
         top, bottom, negated, num_sign, den_sign, sign, has_root = self._facts
         index = np.arange(len(top))
         count = len(index)
-        roots = arrays.take(forms, 3 * count + np.arange(has_root.sum()))
+        roots = arrays.span(forms, 3 * count, 3 * count + has_root.sum())
         spread = roots.indptr[np.concatenate([[0], np.cumsum(has_root)])]
         up, down = self.model.pushes.current()
         return Ratios(
-            arrays.take(forms, index),
-            arrays.take(forms, count + index),
+            arrays.span(forms, 0, count),
+            arrays.span(forms, count, 2 * count),
             arrays.csr(roots.data, roots.indices, spread, forms.shape[1]),
             index,
             forms.indices[forms.indptr[2 * count : 3 * count]],
@@ -213,19 +245,3 @@ def _joined(vectors: list[Expression]) -> Expression:
     while len(vectors) > 1:
         vectors = [cp.hstack(vectors[i : i + 32]) for i in range(0, len(vectors), 32)]
     return vectors[0]
-
-
-def _with_constant(a: Any, b: Array, dims: Any) -> Matrix:
-    """The rows of b - A x as forms over (1, x). An inequality with b = inf says nothing, and is left empty."""
-    a = sp.csc_array(a)
-    absent = np.isposinf(b)
-    absent[: dims.zero] = absent[dims.zero + dims.nonneg :] = False
-    data, rows = np.concatenate([b, -a.data]), np.concatenate([np.arange(len(b)), a.indices])
-    if absent.any():
-        data[absent[rows]] = 0.0
-    columns = sp.csc_array(
-        (data, rows, np.concatenate([[0], a.indptr + len(b)])), shape=(len(b), a.shape[1] + 1)
-    )
-    matrix = columns.tocsr()
-    matrix.eliminate_zeros()
-    return matrix

@@ -78,28 +78,26 @@ class Frame:
     def serves(self, program: RatioProgram) -> bool:
         """Whether a new frame would have the same structure, constraints and, roughly, scales."""
         old, ratios = self._program, program.ratios
-        return (
+        if not (
             _same_region(old.region, program.region)
-            and np.array_equal(old.ratios.up, ratios.up)
-            and np.array_equal(old.ratios.down, ratios.down)
-            and np.array_equal(np.sign(old.cost[1:]), np.sign(program.cost[1:]))
-            and not (
-                arrays.used_columns(len(old.cost), ratios.num, ratios.den, ratios.root) & ~self._under
-            ).any()
-            and arrays.same(arrays.take(ratios.num, self._limited), self._limits.num)
+            and (old.ratios.up == ratios.up).all()
+            and (old.ratios.down == ratios.down).all()
+            and (np.sign(old.cost[1:]) == np.sign(program.cost[1:])).all()
+            and all(self._under[forms.indices].all() for forms in (ratios.num, ratios.den, ratios.root))
+        ):
+            return False
+        return (
+            arrays.same(arrays.take(ratios.num, self._limited), self._limits.num)
             and arrays.same(arrays.take(ratios.den, self._limited), self._limits.den)
             and self._live_spread(ratios) <= max(1e4, 100 * self._spread)
         )
 
     def _live_spread(self, ratios: Ratios) -> float:
-        """The widest range of scaled coefficients within one of the objective's forms."""
-        scales = self.unscale(np.ones(len(self.columns)))
-        spread = 1.0
+        """The widest range of scaled coefficients among the objective's numerators, or its denominators."""
+        scales, spread = self.unscale(np.ones(len(self.columns))), 1.0
         for forms in (arrays.take(ratios.num, self.live), arrays.take(ratios.den, self.live)):
             size = np.abs(forms.data) * scales[forms.indices]
-            spread = max(
-                spread, (arrays.row_max(forms, size) * arrays.row_max(forms, 1 / size)).max(initial=1.0)
-            )
+            spread = max(spread, size.max(initial=0.0) / size.min(initial=np.inf))
         return spread
 
     def _find_epigraph(self, program: RatioProgram, region: Region, is_ratio: Array) -> int:

@@ -29,13 +29,16 @@ def column_scales(region: Region, forms: Sequence[Matrix], pinned: Array) -> Arr
     count = int(group.max(initial=-1)) + 1
     size = np.abs(matrix.data)
     logs = np.log2(np.maximum(size, 1e-300))
+    # A constant term balances a whole row: anything from one of its terms to all of them.
+    lengths = arrays.lengths(matrix).repeat(arrays.lengths(matrix))
+    logs -= 0.5 * np.log2(np.maximum(lengths - 1, 1)) * (matrix.indices == 0)
     # An entry dwarfed in its column and in a long row is rounding noise.
     largest = np.zeros(width)
     np.maximum.at(largest, matrix.indices, size)
     noise = 1e-12 * np.minimum(
         np.repeat(arrays.row_max(matrix), np.diff(matrix.indptr)), largest[matrix.indices]
     )
-    noise *= np.repeat(np.diff(matrix.indptr) > 3, np.diff(matrix.indptr))
+    noise *= lengths > 3
     indptr = matrix.indptr[np.searchsorted(group, np.arange(count + 1))]
     pattern = arrays.csr((size > noise).astype(float), matrix.indices, indptr, width)
     logs = arrays.csr(logs * pattern.data, matrix.indices, indptr, width)

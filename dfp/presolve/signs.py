@@ -37,10 +37,13 @@ class Signs:
 
 def prove_signs(region: Region, den: Matrix, ratios: Ratios, push: Array, run: Run) -> Signs:
     """`den` holds the ratios' denominators, scaled, over the region's columns."""
-    # On an empty region either sign is true, so take one that fits.
-    fitting = np.where(ratios.den_sign, ratios.den_sign, np.where(fits(ratios, push, 1), 1, -1))
-    if (region.lower > region.upper).any():
-        return Signs(fitting, np.zeros(len(ratios)), np.full(len(ratios), Proof.BOUNDS))
+
+    def fitting() -> Array:
+        """On an empty region either sign is true, so take one that fits."""
+        return np.where(ratios.den_sign, ratios.den_sign, np.where(fits(ratios, push, 1), 1, -1))
+
+    if (region.lower > region.upper)[den.indices].any():
+        return Signs(fitting(), np.zeros(len(ratios)), np.full(len(ratios), Proof.BOUNDS))
     low, high = region.interval(den)
     sign = np.where(low >= 0, 1, np.where(high <= 0, -1, 0))
     if ((low >= 0) & (high <= 0)).any():
@@ -48,9 +51,10 @@ def prove_signs(region: Region, den: Matrix, ratios: Ratios, push: Array, run: R
     proof = np.where(ratios.den_sign != 0, Proof.EXPRESSION, np.where(sign != 0, Proof.BOUNDS, Proof.NONE))
     sign = np.where(ratios.den_sign != 0, ratios.den_sign, sign)
     floor = np.maximum(np.where(sign > 0, low, -high), 0.0) * (sign != 0)
-    for i in np.flatnonzero(sign == 0):
+    unknown = np.flatnonzero(sign == 0)
+    for i, if_empty in zip(unknown, fitting()[unknown] if len(unknown) else (), strict=True):
         form, curvature = arrays.to_vector(den, i), ratios.den_curvature[i]
-        sign[i], floor[i], proof[i] = _by_solving(region, form, curvature, fitting[i], run)
+        sign[i], floor[i], proof[i] = _by_solving(region, form, curvature, if_empty, run)
     return Signs(sign, np.where(floor > 1e-9, floor, 0.0), proof)
 
 
@@ -143,6 +147,8 @@ def fits(ratios: Ratios, push: Array, sign: Array | int, limit: Array | None = N
 
 def require_fit(ratios: Ratios, push: Array, sign: Array, limit: Array | None = None) -> None:
     """Raise for the first misfit. Where the sign is 0, either will do."""
+    if not (ratios.num_curvature.any() or ratios.den_curvature.any()):
+        return
     good = ((sign >= 0) & fits(ratios, push, 1, limit)) | ((sign <= 0) & fits(ratios, push, -1, limit))
     if not good.all():
         i = np.argmin(good)

@@ -67,8 +67,7 @@ def _merge(terms: Terms, allowed: Array) -> Terms:
     num.sort_indices()
     curvature = np.where(joint, (convex.astype(int) - concave) * terms.push, ratios.num_curvature)
     mixed = np.bincount(leader, weights < 0, count) > 0
-    root = sp.csr_array(arrays.scale_rows(ratios.root, ~joint).copy())
-    root.eliminate_zeros()
+    root = arrays.without_zeros(arrays.scale_rows(ratios.root, ~joint))
     merged = replace(
         ratios,
         num=num,

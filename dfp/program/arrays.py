@@ -70,31 +70,52 @@ def widen(matrix: Matrix, width: int, shift: int = 0) -> Matrix:
 
 
 def row_of_entry(matrix: Matrix) -> Array:
-    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    return np.arange(matrix.shape[0]).repeat(lengths(matrix))
 
 
-def entries_of(matrix: Matrix, rows: Array) -> tuple[Array, Array]:
-    """Where the entries of `rows` are in `matrix.data`, and the index pointer that they would have alone."""
-    counts = matrix.indptr[rows + 1] - matrix.indptr[rows]
-    indptr = np.concatenate([[0], np.cumsum(counts)])
-    return np.arange(indptr[-1]) + np.repeat(matrix.indptr[rows] - indptr[:-1], counts), indptr
+def span(matrix: Matrix, start: int, stop: int) -> Matrix:
+    """Consecutive rows, sharing their data with the whole."""
+    indptr = matrix.indptr[start : stop + 1]
+    entries = slice(indptr[0], indptr[-1])
+    return csr(matrix.data[entries], matrix.indices[entries], indptr - indptr[0], matrix.shape[1])
 
 
 def take(matrix: Matrix, rows: Array) -> Matrix:
     """The rows picked by a mask or by indices."""
-    entries, indptr = entries_of(matrix, np.flatnonzero(rows) if rows.dtype == bool else rows)
+    rows = rows.nonzero()[0] if rows.dtype == bool else rows
+    if not len(rows):
+        return span(matrix, 0, 0)
+    if rows[-1] - rows[0] == len(rows) - 1 and (len(rows) < 3 or (rows[1:] > rows[:-1]).all()):
+        return span(matrix, rows[0], rows[-1] + 1)
+    starts = matrix.indptr[rows]
+    counts = matrix.indptr[rows + 1] - starts
+    indptr = np.zeros(len(rows) + 1, int)
+    counts.cumsum(out=indptr[1:])
+    entries = np.arange(indptr[-1]) + (starts - indptr[:-1]).repeat(counts)
     return csr(matrix.data[entries], matrix.indices[entries], indptr, matrix.shape[1])
 
 
+def without_zeros(matrix: Matrix) -> Matrix:
+    if matrix.data.all():
+        return matrix
+    (kept,) = matrix.data.nonzero()
+    return csr(matrix.data[kept], matrix.indices[kept], kept.searchsorted(matrix.indptr), matrix.shape[1])
+
+
+def lengths(matrix: Matrix) -> Array:
+    """The number of entries in each row."""
+    return matrix.indptr[1:] - matrix.indptr[:-1]
+
+
 def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
-    data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    data = matrix.data * factors.repeat(lengths(matrix))
     return csr(data, matrix.indices, matrix.indptr, matrix.shape[1])
 
 
 def row_max(matrix: Matrix, values: Array | None = None) -> Array:
     """The largest magnitude in each row, or the largest of `values`, given entry by entry. 0 if empty."""
     largest = np.zeros(matrix.shape[0])
-    filled = np.diff(matrix.indptr) > 0
+    filled = lengths(matrix) > 0
     if filled.any():
         values = np.abs(matrix.data) if values is None else values
         largest[filled] = np.maximum.reduceat(values, matrix.indptr[:-1][filled])
@@ -108,7 +129,7 @@ def row_sum(matrix: Matrix, values: Array) -> Array:
 
 def combine(weights: Array, matrix: Matrix) -> Array:
     """`weights @ matrix`."""
-    terms = matrix.data * np.repeat(weights, np.diff(matrix.indptr))
+    terms = matrix.data * weights.repeat(lengths(matrix))
     return np.bincount(matrix.indices, terms, matrix.shape[1]).astype(float, copy=False)
 
 
