@@ -2,6 +2,10 @@
 
 The bound at a node is the lifted relaxation. A node whose solve fails or is inaccurate keeps its parent's
 bound. The search branches on integer columns too, unless the user named a solver that does so itself.
+
+Ratios ignore scale. If the objective sees the variables only through them, the search runs over the section of
+the hull where the denominators have a fixed sum. That takes one dimension off the boxes, bounds every
+denominator, and makes a shared one constant.
 """
 
 from contextlib import suppress
@@ -30,29 +34,24 @@ MOST_RATIOS = 50
 
 
 def branch_and_bound(p: Standard, run: Run) -> Outcome:
-    box = first_box(p, run)
-    if box is None:
-        return INFEASIBLE
-    root = box[0]
-    open_ended = ((p.den.curvature == AFFINE) & ((root.low <= 0) | np.isinf(root.high))).all()
     scale_free = not arrays.used_columns(p.region.width, p.num, p.den.forms)[0]
-    samples = p.den.forms @ np.random.default_rng(0).uniform(1, 2, (p.region.width, 2))
-    shared = (p.den.curvature == AFFINE).all() and np.linalg.matrix_rank(samples, rtol=1e-12) == 1
-    inner = _scalable_columns(p) if open_ended or scale_free or shared else None
+    inner = _scalable_columns(p) if scale_free or (p.den.curvature == AFFINE).all() else None
     if inner is None:
-        return _Search(p, run, *box).solve()
-
-    # Search a section of the hull. There every denominator is bounded, a shared one is constant, and no two
-    # points differ only in scale.
-    def restore(y: Array) -> Array:
-        return np.where(inner, y[1:], y[1] * y[1:])
-
+        box = first_box(p, run)
+        return INFEASIBLE if box is None else _Search(p, run, *box).solve()
     inside = find_point(p, run)
     if inside.point is None:
         return inside
+
+    def restore(y: Array) -> Array:
+        return np.where(inner, y[1:], y[1] * y[1:])
+
+    section = homogenise(p, p.count, inner)
     scaled = run.transformed(lambda y: restore(y) / y[1] if y[1] > ZERO else None)
-    section = homogenise(p, inner)
-    if (box := first_box(section, run)) is None:
+    if run.point is not None:
+        t = p.count / (p.den.forms @ run.point).sum()
+        scaled.offer(np.concatenate([[1.0], np.where(inner, t, 1.0) * run.point]), run.value)
+    if (box := first_box(section, scaled)) is None:
         raise SolverError("The solver contradicted itself on whether the problem is feasible.")
     outcome = _Search(section, scaled, *box).solve()
     if outcome.end is End.SOLVED and outcome.point is not None:
@@ -64,6 +63,7 @@ def first_box(p: Standard, run: Run) -> tuple[Node, list[Array]] | None:
     """The range of every denominator, and the points that reach its ends. None if the region is empty."""
     region, corners = p.region.relaxed(), []
     low, high = p.den.floor.copy(), np.full(p.count, np.inf)
+    ascent = Ascent(p, run) if p.is_sum and not p.region.has_integers else None
     for sign in (-1, 1):
         # Slack in a form that is not affine reaches one end by itself.
         for i in np.flatnonzero(p.den.curvature != sign):
@@ -73,6 +73,8 @@ def first_box(p: Standard, run: Run) -> tuple[Node, list[Array]] | None:
                     return None
                 if found.solved and found.accurate:
                     corners.append(found.point)
+                    if ascent is not None:  # something to show, should time run out here
+                        ascent.complete(found.point)
                     if sign > 0:
                         high[i] = max(found.bound, ZERO)
                     elif -found.bound > 100 * ZERO:
@@ -119,7 +121,9 @@ class _Search:
             highest = run.pool.solve(p.region.relaxed(), arrays.to_vector(p.num, i), accuracy=1e-10)
             if highest.value > 10 * ZERO:
                 return Outcome(End.NEGATIVE, culprit=p.den.index[i])
-        self._improve(start)
+        self._improve(start, climb=False)
+        if run.point is not None:
+            self._climb(run.point, 8)
         root = self.relaxation.start(self.root, start if run.point is None else run.point)
         size = 64 * p.count * (p.count + 20) + 2 * root.integer_low.nbytes
         try:
@@ -165,9 +169,9 @@ class _Search:
         node = replace(node, working=relaxed.working, failures=setback and node.failures + setback)
         return found.bound if trusted else bound, branching.split(self.p, node, relaxed, self.run.value)
 
-    def _improve(self, point: Array) -> None:
+    def _improve(self, point: Array, climb: bool = True) -> None:
         """Try for a better incumbent near a relaxation's point."""
-        p, before = self.p, self.run.cutoff
+        p, before = self.p, self.run.cutoff if climb else np.inf
         with suppress(SolverError):
             if p.region.has_integers:
                 fibre = p.region.fibre(point)

@@ -75,15 +75,15 @@ def typical(region: Region, form: Array) -> float:
     return float(np.abs(form) @ np.abs(np.clip(1.0, region.lower, region.upper))) or 1.0
 
 
-def homogenise(p: Standard, inner: Array | None = None) -> Standard:
-    """The same ratios over a section of the hull, where the denominators have a fixed sum.
+def homogenise(p: Standard, level: float, inner: Array | None = None) -> Standard:
+    """The same ratios over a section of the hull, where the denominators add up to `level`.
 
     Only the columns masked by `inner` are scaled by t. The others must share no constraint with them.
     """
     region, width = p.region, p.region.width + 1
     total = arrays.combine(np.ones(p.count), p.den.forms)
     if inner is None:
-        section = region.section(total, typical(region, total))
+        section = region.section(total, level)
     else:
         outer = ~inner
         outer[0] = False
@@ -91,7 +91,7 @@ def homogenise(p: Standard, inner: Array | None = None) -> Standard:
         scaled = region.keep(~rows, ~cones).bounded(outer, -np.inf, np.inf)
         rest = region.keep(rows, cones)
         section = (
-            scaled.section(total, typical(region, total))
+            scaled.section(total, level)
             .bounded(1 + np.flatnonzero(outer), region.lower[outer], region.upper[outer])
             .add_rows(_make_room(rest.rows), rest.equal)
             .add_cones(_make_room(rest.conic), rest.cones)

@@ -35,7 +35,7 @@ def max_min(p: Standard, run: Run) -> Outcome:
         return unbounded(p, run, _UNBOUNDED, p.den.index[0])
     if p.region.has_integers:
         return _iterate(p, run)
-    outcome = _iterate(homogenise(p), run.transformed(lambda y: y[1:] / y[1] if y[1] > ZERO else None))
+    outcome = _iterate(homogenise(p, p.count), run.transformed(lambda y: y[1:] / y[1] if y[1] > ZERO else None))
     if outcome.end is End.INFEASIBLE:
         return find_point(p, run)
     if outcome.end is End.UNBOUNDED:

@@ -60,6 +60,7 @@ class Run:
         self.point: Array | None = None
         self.value, self.bound = -np.inf, np.inf
         self.tolerance = 0.0
+        self._pass_on: Callable[[Array, float], None] | None = None
 
     def aside(self) -> "Run":
         """A silent run for a subproblem."""
@@ -69,19 +70,24 @@ class Run:
         """A run on the same problem in other coordinates, which reports through this one."""
 
         def report(inner: Run, level: float | None, last: bool) -> None:
-            point = None if inner.point is None else restore(inner.point)
-            if point is not None:
-                self.offer(point, inner.value)
             self.tighten(inner.bound)
             self.step(level, last)
 
-        return Run(self.pool, self._tolerance, report)
+        def pass_on(point: Array, value: float) -> None:
+            if (restored := restore(point)) is not None:
+                self.offer(restored, value)
+
+        inner = Run(self.pool, self._tolerance, report)
+        inner._pass_on = pass_on
+        return inner
 
     def offer(self, point: Array, value: float) -> bool:
         """Keep a feasible point if it is the best so far."""
         if not self.value < value < np.inf:
             return False
         self.point, self.value, self.tolerance = point, value, self._tolerance(value)
+        if self._pass_on is not None:
+            self._pass_on(point, value)
         return True
 
     def tighten(self, bound: float) -> None:

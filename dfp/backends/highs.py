@@ -221,7 +221,7 @@ class Highs:
                     "HiGHS refused the problem's data: it is too badly scaled. Try other units."
                 )
             if basis is not None and basis.valid and not region.has_integers:
-                basis.alien = True
+                basis.alien = False
                 self._highs.setBasis(basis)
         self._region = region
 

@@ -92,13 +92,13 @@ class Case:
         rows, cones = np.zeros(len(tidy.equal)), np.zeros(tidy.conic.shape[0])
         in_outer = frame.outer_cones[tidy.cone_of_row]
         rows[~frame.outer_rows] = found.rows[: len(base.row_sizes)] / base.row_sizes
-        cones[~in_outer] = found.cones[: len(base.cone_sizes)] / base.cone_sizes
+        cones[~in_outer] = base.cone_duals(found.cones[: len(base.cone_sizes)])
         bounds = self.cleared.ratio_duals(found.rows, point, tidy.width).astype(float)
         bounds[frame.columns] = found.bounds[: len(point)] / frame.scales
         if self.extension is not None:
             outer = self.extension.outer
             rows[frame.outer_rows] = found.rows[len(found.rows) - len(outer.row_sizes) :] / outer.row_sizes
-            cones[in_outer] = found.cones[len(base.cone_sizes) :] / outer.cone_sizes
+            cones[in_outer] = outer.cone_duals(found.cones[len(base.cone_sizes) :])
             bounds[self.extension.columns] = found.bounds / self.extension.scales
         elif frame.epigraph and outcome.weights is not None:
             t, count = frame.epigraph, len(frame.outer.equal)

@@ -6,11 +6,13 @@ scales are powers of two and cost no rounding.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from dfp.presolve.cone_balance import ConeBalance
 from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
 from dfp.program.region import Region
@@ -21,11 +23,10 @@ _BOUND_WEIGHT = 0.01  # bounds are often far from where the answer is
 
 def column_scales(region: Region, forms: Sequence[Matrix], pinned: Array) -> Array:
     """A typical size for each column. The `pinned` ones stay at 1."""
-    width = region.width
-    matrix = arrays.stack([region.conic, region.rows, *forms], width)
-    cones = len(region.cones)
-    # The rows of one cone can only be scaled together.
-    group = np.concatenate([region.cone_of_row, cones + np.arange(matrix.shape[0] - region.conic.shape[0])])
+    width, balance = region.width, ConeBalance(region)
+    matrix = arrays.stack([balance.rows, region.rows, *forms], width)
+    others = 1 + balance.group.max(initial=-1) + np.arange(matrix.shape[0] - len(balance.group))
+    group = np.concatenate([balance.group, others])
     count = int(group.max(initial=-1)) + 1
     size = np.abs(matrix.data)
     logs = np.log2(np.maximum(size, 1e-300))
@@ -43,7 +44,7 @@ def column_scales(region: Region, forms: Sequence[Matrix], pinned: Array) -> Arr
     pattern = arrays.csr((size > noise).astype(float), matrix.indices, indptr, width)
     logs = arrays.csr(logs * pattern.data, matrix.indices, indptr, width)
     ones = np.ones(width)
-    row_logs, row_count = logs @ ones, np.maximum(pattern @ ones, 1e-300)
+    row_logs, row_count = logs @ ones, np.maximum(pattern @ ones, 1.0)
     transposed = pattern.T
     column_logs, column_count = logs.T @ np.ones(count), transposed @ np.ones(count)
     ends = np.abs(np.stack([region.lower, region.upper]))
@@ -53,11 +54,17 @@ def column_scales(region: Region, forms: Sequence[Matrix], pinned: Array) -> Arr
     free = ~pinned
     free[0] = False
 
+    ties = balance.ties(count)
+
+    def through_rows(means: Array) -> Array:
+        """What the rows' mean logarithms give back to the columns."""
+        return transposed @ (means - arrays.combine(ties @ means, ties) / row_count)
+
     def apply(x: Array) -> Array:
         x = x * free
-        return free * ((column_count + pull) * x - transposed @ (pattern @ x / row_count))
+        return free * ((column_count + pull) * x - through_rows(pattern @ x / row_count))
 
-    wanted = free * (transposed @ (row_logs / row_count) - column_logs + pull * target)
+    wanted = free * (through_rows(row_logs / row_count) - column_logs + pull * target)
     normal = sp.linalg.LinearOperator((width, width), apply, dtype=float)
     exponents, _ = sp.linalg.cg(
         normal, wanted, rtol=1e-5, maxiter=40, M=sp.diags_array(1 / (column_count + pull))
@@ -87,6 +94,11 @@ class Scaled(NamedTuple):
     region: Region
     row_sizes: Array
     cone_sizes: Array  # by row
+    cone_map: Matrix | None  # applied to the conic rows before that
+
+    def cone_duals(self, duals: Array) -> Array:
+        duals = duals / self.cone_sizes
+        return duals if self.cone_map is None else arrays.combine(duals, self.cone_map)
 
 
 def rescale(region: Region, columns: Array, scales: Array) -> Scaled:
@@ -94,6 +106,7 @@ def rescale(region: Region, columns: Array, scales: Array) -> Scaled:
     rows, conic = substitute(region.rows, columns, scales), substitute(region.conic, columns, scales)
     # A far right-hand side must not shrink the coefficients below the solver's notice.
     row_sizes = power_of_two(arrays.row_max(rows, np.abs(rows.data) * (rows.indices > 0)))
+    conic, cone_map = ConeBalance(replace(region, conic=conic)).even_out(_LEAVE) or (conic, None)
     by_cone = np.zeros(len(region.cones))
     np.maximum.at(by_cone, region.cone_of_row, arrays.row_max(conic))
     by_cone[np.abs(np.log2(np.maximum(by_cone, 1e-300))) <= _LEAVE] = 1.0
@@ -107,4 +120,4 @@ def rescale(region: Region, columns: Array, scales: Array) -> Scaled:
         region.upper[columns] / scales,
         region.integer[columns],
     )
-    return Scaled(scaled, row_sizes, cone_sizes)
+    return Scaled(scaled, row_sizes, cone_sizes, cone_map)

@@ -8,7 +8,7 @@ from dfp.algorithms.run import Run
 from dfp.presolve.case import Case, Extension
 from dfp.presolve.frame import Frame
 from dfp.presolve.limits import Cleared
-from dfp.presolve.scaling import column_scales, normalise, power_of_two, rescale
+from dfp.presolve.scaling import column_scales, normalise, power_of_two, rescale, substitute
 from dfp.presolve.signs import Proof, Signs, confine, fits, prove_signs, require_fit, sign_fault
 from dfp.presolve.terms import Terms, terms_of_minimum, terms_of_sum
 from dfp.program import arrays
@@ -125,7 +125,8 @@ def _as_general(case: Case, units: Array) -> Case:
     scales = np.concatenate([frame.scales, units, np.ones(width - known)])
     outer = frame.outer.bounded(terms.ratios.column[terms.free], -np.inf, np.inf)
     if width > known:
-        draft = rescale(outer, columns, np.abs(scales)).region
+        rows, conic = (substitute(forms, columns, scales) for forms in (outer.rows, outer.conic))
+        draft = replace(rescale(outer, columns, np.abs(scales)).region, rows=rows, conic=conic)
         objective = arrays.from_vector(cost[columns] * scales * (columns > 0))
         scales = scales * column_scales(draft, [objective], draft.integer | (np.arange(width) < known))
     scaled = rescale(outer, columns, scales)
