@@ -9,8 +9,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from dfp._quiet import quietly
 from dfp._result import Ratio
-from dfp.conic.compiler import quietly
 from dfp.conic.state import holding
 from dfp.program.arrays import Array
 from dfp.rules import atoms
@@ -42,9 +42,7 @@ def inspect(model: Model, values: Mapping[int, Any]) -> Inspection:
             ratio if q.parts[0] is q.numerator else _ratio(at(q.numerator), at(q.denominator))
             for q, ratio in zip(model.quotients, typed, strict=True)
         ]
-    denominators, ratios = (
-        np.concatenate([[], *(np.ravel(r[i], order="F") for r in solved)]) for i in (1, 2)
-    )
+    denominators, ratios = (np.concatenate([[], *(np.ravel(r[i], order="F") for r in solved)]) for i in (1, 2))
     up, down = model.pushes.current()
     zero = (up | down) & ~(np.abs(denominators) > 0)
     worst = max(violations, default=0.0)
@@ -64,9 +62,7 @@ class _Evaluation:
             for node in nodes([root], lambda node: id(node) not in raw and self._is_simple(node)):
                 if id(node) not in raw:
                     simple = self._is_simple(node)
-                    raw[id(node)] = (
-                        node.numeric([raw[id(arg)] for arg in node.args]) if simple else node.value
-                    )
+                    raw[id(node)] = node.numeric([raw[id(arg)] for arg in node.args]) if simple else node.value
         value = raw[id(root)]
         return np.asarray(value.toarray() if sp.issparse(value) else value)
 
@@ -77,9 +73,7 @@ class _Evaluation:
 
 def _ratio(top: Array, bottom: Array) -> Ratio:
     top, bottom = (top, bottom) if top.shape == bottom.shape else np.broadcast_arrays(top, bottom)
-    return Ratio(
-        *(float(x) if x.ndim == 0 else x.astype(float) for x in (top, bottom, np.asarray(top / bottom)))
-    )
+    return Ratio(*(float(x) if x.ndim == 0 else x.astype(float) for x in (top, bottom, np.asarray(top / bottom))))
 
 
 def _violation(constraint: cp.Constraint, at: _Evaluation) -> float:

@@ -34,18 +34,14 @@ class Log:
         """The first rows, then one a second."""
         if self._enabled and (last or entry.iteration <= 20 or entry.time >= self._shown + 1):
             self._shown = entry.time
-            self._print(
-                f"{entry.iteration:8d} {entry.value:17.9e} {entry.bound:17.9e} {gap:10.2e} {entry.time:8.2f}s"
-            )
+            self._print(f"{entry.iteration:8d} {entry.value:17.9e} {entry.bound:17.9e} {gap:10.2e} {entry.time:8.2f}s")
 
     def close(self, result: Result) -> None:
         if self._enabled:
             self.section("Summary")
             self.say(f"Problem status: {result.status}")
             self.say(f"Value: {result.value}; bound: {result.bound}; gap: {result.gap:.2e}")
-            self.say(
-                f"{result.algorithm} took {result.iterations} iterations; {result.solve_time:.3e} seconds in all"
-            )
+            self.say(f"{result.algorithm} took {result.iterations} iterations; {result.solve_time:.3e} seconds in all")
             self.say(result.message)
 
     def _print(self, *lines: str) -> None:
@@ -69,9 +65,7 @@ class Bar:
         if not self.due:
             return
         if self._bar is None:
-            self._bar = tqdm(
-                desc="dfp", total=self._total, initial=done, unit=self._unit, leave=False, postfix=text
-            )
+            self._bar = tqdm(desc="dfp", total=self._total, initial=done, unit=self._unit, leave=False, postfix=text)
         self._bar.set_postfix_str(text, refresh=False)
         self._bar.update(done - self._bar.n)
 

@@ -86,7 +86,7 @@ def _in_domain(problem: cp.Problem, session: Session, monitor: Monitor) -> Verdi
         except OutsideDomain:
             continue
     raise cp.SolverError(
-        f"{show(problem.objective)} is not defined at the best ratio. Add a constraint that keeps the ratio in its domain."
+        f"{show(problem.objective)} is not defined at the best ratio. Constrain the ratio to its domain."
     )
 
 

@@ -48,9 +48,7 @@ class Explanation(str):
         return f"<pre>{html.escape(self)}</pre>"
 
 
-def is_dfp(
-    problem: cp.Problem | cp.Maximize | cp.Minimize, constraints: Iterable[cp.Constraint] | None = None
-) -> bool:
+def is_dfp(problem: cp.Problem | cp.Maximize | cp.Minimize, constraints: Iterable[cp.Constraint] | None = None) -> bool:
     """Whether the problem follows the rules.
 
     Signs are proved from the constraints, which can take small convex solves. If a parameter has no value,
@@ -63,9 +61,7 @@ def is_dfp(
     return True
 
 
-def explain(
-    problem: cp.Problem | cp.Maximize | cp.Minimize, constraints: Iterable[cp.Constraint] | None = None
-) -> str:
+def explain(problem: cp.Problem | cp.Maximize | cp.Minimize, constraints: Iterable[cp.Constraint] | None = None) -> str:
     """A short report: each ratio, its curvatures and signs, the problem's class, and the algorithm for it.
 
     For a problem outside the rules, the report gives the reason.
@@ -84,15 +80,11 @@ def explain(
     if len(quotients) > _MOST_SHOWN:
         lines += [f"... and {len(quotients) - _MOST_SHOWN} more quotients.", ""]
     if case is None:
-        lines.append(
-            "The curvatures fit. Signs, class and algorithm depend on parameters that have no value yet."
-        )
+        lines.append("The curvatures fit. Signs, class and algorithm depend on parameters that have no value yet.")
         return Explanation("\n".join(lines))
     p = case.standard
     name = choice.fitting(p, session.pool)[0]
-    traits = [str(p.kind), "linear" if p.region.is_linear else "conic"] + [
-        "mixed-integer"
-    ] * p.region.has_integers
+    traits = [str(p.kind), "linear" if p.region.is_linear else "conic"] + ["mixed-integer"] * p.region.has_integers
     traits += ["convex in disguise"] * (name == choice.CONVEX and p.count > 0)
     traits += ["inside a monotone function"] * (session.model.outer is not None)
     lines += [f"Class:      {', '.join(traits)}", f"Algorithm:  {name}", f"Guarantee:  {_GUARANTEES[name]}"]
@@ -124,8 +116,7 @@ def _about(quotient: Quotient, entries: np.ndarray, session: Session, case: Case
     ways = Counter(zip(ratios.up[entries].tolist(), ratios.down[entries].tolist(), strict=True))
     words = {(True, False): "pushed up", (False, True): "pushed down", (True, True): "pushed both ways"}
     role = ", ".join(
-        words.get(way, "unused") + (f" ({count} entries)" if len(entries) > 1 else "")
-        for way, count in ways.items()
+        words.get(way, "unused") + (f" ({count} entries)" if len(entries) > 1 else "") for way, count in ways.items()
     )
     top, bottom = describe(quotient.numerator), describe(quotient.denominator)
     if ratios.num_sign[entries[0]]:

@@ -23,9 +23,7 @@ class Gauge:
         if outer is None:
             return core
         # A ratio that is zero but for solver noise must not slip past the pole of a logarithm.
-        if abs(core) <= 1e-9 * self.case.unit and not (
-            math.isfinite(outer(0.0)) and math.isfinite(outer(core))
-        ):
+        if abs(core) <= 1e-9 * self.case.unit and not (math.isfinite(outer(0.0)) and math.isfinite(outer(core))):
             core = 0.0
         return outer(core)
 
@@ -57,9 +55,7 @@ class Gauge:
         if self.model.outer is None:
             return plain
         slope = self.slope(value)
-        through = (
-            self.allowed(self.objective(value), value) / (slope * self.case.unit) if slope > 0 else np.nan
-        )
+        through = self.allowed(self.objective(value), value) / (slope * self.case.unit) if slope > 0 else np.nan
         return plain if math.isnan(through) else min(plain, max(through, 1e-12 * abs(value)))
 
     def _near_zero(self, value: float) -> float:

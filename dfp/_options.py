@@ -57,9 +57,7 @@ class Options:
             if not isinstance(value, Real) or isinstance(value, bool):
                 raise TypeError(f"{name} must be a number, not {value!r}.")
             if not float(value) >= 0 or (value == math.inf and not is_limit):
-                raise ValueError(
-                    f"{name} must be {'' if is_limit else 'finite and '}at least 0, not {value!r}."
-                )
+                raise ValueError(f"{name} must be {'' if is_limit else 'finite and '}at least 0, not {value!r}.")
         if self.max_iterations not in (None, math.inf) and not isinstance(self.max_iterations, Integral):
             raise TypeError(f"max_iterations must be a whole number, not {self.max_iterations!r}.")
         if self.callback is not None and not callable(self.callback):
@@ -72,11 +70,7 @@ def as_problem(problem: Any, constraints: Any = None) -> cp.Problem:
             constraints = [constraints]
         return cp.Problem(problem, [] if constraints is None else list(constraints))
     if not isinstance(problem, cp.Problem):
-        raise TypeError(
-            f"Expected a cp.Problem, or a cp.Maximize or cp.Minimize with its constraints, not {type(problem).__name__}."
-        )
+        raise TypeError(f"Expected a cp.Problem, a cp.Maximize or a cp.Minimize, not {type(problem).__name__}.")
     if constraints is not None:
-        raise TypeError(
-            "Give a cp.Problem alone, or an objective and its constraints. Options are keyword only."
-        )
+        raise TypeError("Give a cp.Problem alone, or an objective and its constraints. Options are keyword only.")
     return problem

@@ -59,9 +59,7 @@ class Parametric:
     def breakpoints(self, low: float, high: float) -> Array:
         """The kinks of F strictly between `low` and `high`, in order. The problem must be linear."""
         if not self._p.region.is_linear:
-            raise DFPError(
-                "Only a linear problem has an F made of straight pieces. Sample this one with F(q)."
-            )
+            raise DFPError("Only a linear problem has an F made of straight pieces. Sample this one with F(q).")
         if not -math.inf < low <= high < math.inf:
             raise ValueError(f"breakpoints needs finite low <= high, not {low!r} and {high!r}.")
         start, end = sorted((low / self._unit, high / self._unit))

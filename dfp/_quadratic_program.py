@@ -40,19 +40,13 @@ def solve_quadratic_program(session: Session, monitor: Monitor) -> Verdict:
         # The bound is the solver's word, which is good only at its usual tolerances.
         status = grade(seen, 0.0, 0.0, twin.status == cp.OPTIMAL and not _loosened(pool.options))
     if status is None:
-        raise cp.SolverError(
-            f"{name} did not reach a usable answer (status {twin.status}). Try another solver."
-        )
+        raise cp.SolverError(f"{name} did not reach a usable answer (status {twin.status}). Try another solver.")
     monitor.iterations = 1
     monitor.record(Iteration(seen.value, seen.value, monitor.elapsed, 1), 0.0, last=True)
     duals = session.compiler.duals_by_constraint(twin.solution)
-    return Verdict(
-        status, seen.value, seen.value, 0.0, f"A convex problem, solved by {name}.", (), values, duals
-    )
+    return Verdict(status, seen.value, seen.value, 0.0, f"A convex problem, solved by {name}.", (), values, duals)
 
 
 def _loosened(options: object) -> bool:
     items = options.items() if isinstance(options, dict) else ()
-    return any(
-        ("tol" in key or "eps" in key) and isinstance(value, float) and value > 1e-6 for key, value in items
-    )
+    return any(("tol" in key or "eps" in key) and isinstance(value, float) and value > 1e-6 for key, value in items)

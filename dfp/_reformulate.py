@@ -62,18 +62,14 @@ class Reformulation:
         frame = self._case.frame
         for candidate, forms in self._session.compiler.variable_forms():
             if candidate is variable and np.isin(forms.indices, frame.columns).all():
-                return cp.reshape(
-                    substitute(forms, frame.columns, frame.scales) @ self._y, variable.shape, order="F"
-                )
+                return cp.reshape(substitute(forms, frame.columns, frame.scales) @ self._y, variable.shape, order="F")
         raise ValueError(f"{variable} is not a variable of the original problem, or it only bounds a ratio.")
 
     def recover(self) -> Result:
         """Fill the original variables from the last solve of `problem`, or of one with constraints added."""
         x, p = self._modelled.x, self._case.standard
         if x.value is None and self.problem.status is None:
-            raise ValueError(
-                "Solve the reformulation's `problem` first; `recover` found no solution to start from."
-            )
+            raise ValueError("Solve the reformulation's `problem` first; `recover` found no solution to start from.")
         own = self.problem.status is not None and (x.value is None or self._holds_own_solution())
         y = None if x.value is None else np.array(x.value)
         if y is not None and y[0] <= 0 and p.region.is_cone and p.n[0] == p.d[0] == 0:
@@ -82,9 +78,7 @@ class Reformulation:
             # Unattained, attained elsewhere, infeasible or unbounded: only further solves can tell.
             return deliver(self._original, answer(self._original, Options()))
         if y is None or y[0] <= 1e-9 * np.abs(y).max():
-            raise cp.SolverError(
-                "The solution has scale = 0, so it stands for no point. Bound the variables."
-            )
+            raise cp.SolverError("The solution has scale = 0, so it stands for no point. Bound the variables.")
         monitor = Monitor(Options())
         monitor.algorithm = choice.CHARNES_COOPER
         gauge = Gauge(self._session.model, self._case, monitor.options)
@@ -95,9 +89,7 @@ class Reformulation:
     def _outcome(self, y: Array, gauge: Gauge, own: bool) -> Outcome:
         p = self._case.standard
         value = float(p.n @ y) / self._level
-        outcome = Outcome(
-            End.SOLVED, y / y[0], value, value, accurate=not own or self.problem.status == cp.OPTIMAL
-        )
+        outcome = Outcome(End.SOLVED, y / y[0], value, value, accurate=not own or self.problem.status == cp.OPTIMAL)
         if own:
             # The solver was the user's choice, and may be a loose one; the bound is ours.
             outcome = replace(outcome, bound=charnes_cooper(p, Run(self._session.pool)).bound)
@@ -125,9 +117,7 @@ class Reformulation:
         if p.den.curvature[0] != AFFINE:
             highest = self._session.pool.solve(p.region, arrays.to_vector(p.num), accuracy=1e-9)
             if highest.value > -np.inf and highest.value * p.den.curvature[0] < -1e-9:
-                raise faults.word(
-                    RatioFault(Flaw.NEGATIVE_NUMERATOR, p.den.index[0]), self._session.model, []
-                )
+                raise faults.word(RatioFault(Flaw.NEGATIVE_NUMERATOR, p.den.index[0]), self._session.model, [])
 
 
 def reformulate(problem: cp.Problem) -> Reformulation:

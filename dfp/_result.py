@@ -65,9 +65,7 @@ class Result:
         if not isinstance(variable, cp.Variable):
             raise TypeError(f"value_of takes a Variable, not {type(variable).__name__}.")
         if variable.id not in self._values:
-            raise ValueError(
-                f"{variable.name()} is not a variable of the problem that this result belongs to."
-            )
+            raise ValueError(f"{variable.name()} is not a variable of the problem that this result belongs to.")
         return copy.copy(self._values[variable.id])
 
     def __repr__(self) -> str:

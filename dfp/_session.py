@@ -38,9 +38,7 @@ class Session:
         with _LOCK:
             return _SESSIONS.get(problem) or _SESSIONS.setdefault(problem, Session())
 
-    def load(
-        self, problem: cp.Problem, options: Options, *, exposed: bool = False, confined: bool = False
-    ) -> None:
+    def load(self, problem: cp.Problem, options: Options, *, exposed: bool = False, confined: bool = False) -> None:
         """Check the rules that need no solve, and compile at the parameters' present values."""
         refusals.require_values(problem.parameters())
         compiler = self._compilers.get(confined)
@@ -55,9 +53,7 @@ class Session:
 
     def require_solver(self, options: Options) -> None:
         if options.solver is not None:
-            catalogue.require(
-                options.solver, self.program.region, integers=options.algorithm != "branch-and-bound"
-            )
+            catalogue.require(options.solver, self.program.region, integers=options.algorithm != "branch-and-bound")
 
     def restart(self) -> None:
         """Forget every solver's state."""
@@ -79,7 +75,5 @@ class Session:
         try:
             yield
         except RatioFault as fault:
-            points = [
-                self.compiler.restore(np.where(np.abs(p) < 1e-9, 0.0, p), None)[0] for p in fault.points
-            ]
+            points = [self.compiler.restore(np.where(np.abs(p) < 1e-9, 0.0, p), None)[0] for p in fault.points]
             raise faults.word(fault, self.model, points) from None

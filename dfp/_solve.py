@@ -9,8 +9,8 @@ import numpy as np
 
 from dfp._driver import Answer, answer
 from dfp._options import Options, as_problem
+from dfp._quiet import quietly
 from dfp._result import Iteration, Result, Status
-from dfp.conic.compiler import quietly
 from dfp.conic.state import publish
 
 DOUBTFUL = (Status.OPTIMAL_INACCURATE, Status.UNATTAINED, Status.STATIONARY, Status.USER_LIMIT)
@@ -80,11 +80,7 @@ def solve(
 def deliver(problem: cp.Problem, found: Answer) -> Result:
     """Write an answer onto the user's problem, and warn if it needs a second look."""
     result = found.result
-    status = (
-        cp.OPTIMAL_INACCURATE
-        if result.status in (Status.UNATTAINED, Status.STATIONARY)
-        else str(result.status)
-    )
+    status = cp.OPTIMAL_INACCURATE if result.status in (Status.UNATTAINED, Status.STATIONARY) else str(result.status)
     values = {variable.id: result.value_of(variable) for variable in problem.variables()}
     stats = (found.solver, result.solve_time, result.iterations, result)
     with quietly(), np.errstate(all="ignore"):

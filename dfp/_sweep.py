@@ -16,9 +16,9 @@ from dfp._display import Bar
 from dfp._driver import answer
 from dfp._errors import DFPError
 from dfp._options import Options, as_problem
+from dfp._quiet import quietly
 from dfp._result import Result, Status
 from dfp._solve import DOUBTFUL
-from dfp.conic.compiler import quietly
 from dfp.conic.state import holding
 
 Scenario = dict[int, Any] | str  # values by parameter id, or what is wrong with it
@@ -41,14 +41,13 @@ def solve_many(
     work = [_by_id(scenario, known) for scenario in scenarios]
     # Every job solves a copy, so that even threads share nothing with the caller or with each other.
     pickled = cloudpickle.dumps((problem.objective, problem.constraints))
-    jobs = min(joblib.effective_n_jobs(n_jobs), len(work))
+    backend = joblib.parallel.get_active_backend()[0]
+    jobs = min(backend.effective_n_jobs(n_jobs), len(work))  # a cluster has its own count
     stream: Iterable[Result] = _solve_each(pickled, work, parsed)
     if jobs > 1:
         size = -(-len(work) // (jobs * _CHUNKS_PER_JOB))
-        calls = (
-            joblib.delayed(_solve_all)(pickled, work[i : i + size], parsed) for i in range(0, len(work), size)
-        )
-        streams = joblib.parallel.get_active_backend()[0].supports_return_generator
+        calls = (joblib.delayed(_solve_all)(pickled, work[i : i + size], parsed) for i in range(0, len(work), size))
+        streams = backend.supports_return_generator
         chunks = joblib.Parallel(n_jobs, batch_size=1, return_as="generator" if streams else "list")(calls)
         stream = (result for chunk in chunks for result in chunk)
     results: list[Result] = []
@@ -59,9 +58,7 @@ def solve_many(
             bar.show(len(results))
     finally:
         bar.close()
-    doubts = Counter(
-        r.status for r in results if r.status in (*DOUBTFUL, Status.INVALID, Status.SOLVER_ERROR)
-    )
+    doubts = Counter(r.status for r in results if r.status in (*DOUBTFUL, Status.INVALID, Status.SOLVER_ERROR))
     if doubts:
         counts = ", ".join(f"{count} {status}" for status, count in doubts.items())
         warnings.warn(f"Of {len(results)} scenarios, these need a look: {counts}.", UserWarning, stacklevel=2)

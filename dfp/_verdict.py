@@ -11,11 +11,10 @@ from dfp._check import FEASIBLE, NEARLY_FEASIBLE, Inspection, inspect
 from dfp._gauge import Gauge
 from dfp._result import Ratio, Status
 from dfp._session import Session
-from dfp.algorithms.domain import ZERO, find_point
+from dfp.algorithms.domain import find_point
 from dfp.algorithms.run import End, Outcome, Run
 from dfp.presolve.signs import Proof
 from dfp.presolve.zeros import require_nonzero
-from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.ratios import AFFINE, CONVEX, Flaw, RatioFault
 from dfp.program.standard import Kind
@@ -54,11 +53,9 @@ def grade(seen: Inspection, gap: float, allowed: float, accurate: bool) -> Statu
         return None
     if gap <= allowed and seen.violation <= FEASIBLE and accurate:
         return Status.OPTIMAL
-    return (
-        Status.OPTIMAL_INACCURATE
-        if gap <= max(_REDUCED_GAP * abs(seen.value), 1e5 * allowed * (allowed < 1e-8), allowed)
-        else None
-    )
+    # Near zero the allowed gap is absolute, and reduced accuracy loosens it just as it does a relative one.
+    reduced = max(_REDUCED_GAP * abs(seen.value), allowed, min(1e4 * allowed, 1e-5))
+    return Status.OPTIMAL_INACCURATE if gap <= reduced else None
 
 
 class Judge:
@@ -74,7 +71,8 @@ class Judge:
             require_nonzero(self._case, outcome, self._run)
         if outcome.end in (End.INFEASIBLE, End.UNBOUNDED) and self._case.standard.region.has_faint_column:
             raise cp.SolverError(
-                f"The problem looks {outcome.end.name.lower()}, but its data is too badly scaled to be sure. Try other units."
+                f"The problem looks {outcome.end.name.lower()}, but its data is too badly scaled to be sure. "
+                "Try other units."
             )
         if outcome.end is End.NEGATIVE:
             raise RatioFault(Flaw.NEGATIVE_NUMERATOR, outcome.culprit)
@@ -89,22 +87,16 @@ class Judge:
             if math.isnan(limit):
                 raise OutsideDomain
             if sense * limit == -np.inf:
-                return without_point(
-                    Status.INFEASIBLE, sense, "The objective is undefined at every feasible point."
-                )
+                return without_point(Status.INFEASIBLE, sense, "The objective is undefined at every feasible point.")
             if sense * limit == np.inf:
-                return without_point(
-                    Status.UNBOUNDED, sense, note or "The ratio reaches a pole of the objective."
-                )
+                return without_point(Status.UNBOUNDED, sense, note or "The ratio reaches a pole of the objective.")
             if outcome.end is End.UNBOUNDED:
                 return self._level_off(outcome, limit, note)
         if outcome.end is End.UNBOUNDED:
             return without_point(Status.UNBOUNDED, sense, note + self._sides())
         if outcome.point is None:
             if outcome.end is End.SOLVED:
-                raise cp.SolverError(
-                    "The solver failed before any feasible point was found. Try another solver."
-                )
+                raise cp.SolverError("The solver failed before any feasible point was found. Try another solver.")
             return without_point(
                 Status.USER_LIMIT, sense, f"{note} No point was found.", self._gauge.bound(outcome.bound)
             )
@@ -116,9 +108,7 @@ class Judge:
         seen, bound = inspect(self._model, values), gauge.bound(outcome.bound)
         if self._model.outer is not None and duals:
             slope = gauge.slope(outcome.value)
-            duals = (
-                {key: slope * np.asarray(dual) for key, dual in duals.items()} if math.isfinite(slope) else {}
-            )
+            duals = {key: slope * np.asarray(dual) for key, dual in duals.items()} if math.isfinite(slope) else {}
         value = gauge.objective(outcome.value) if outcome.end is End.UNATTAINED else seen.value
         allowed = gauge.allowed(value, outcome.value)
         status = grade(seen, abs(bound - value), allowed, outcome.accurate)
@@ -142,15 +132,9 @@ class Judge:
         else:
             note = f"The solver reached only reduced accuracy: {self._complaint(seen, bound)}"
         if sense * (value - bound) > 0:
-            bound = (
-                value
-                if abs(value - bound) <= allowed or status is Status.OPTIMAL_INACCURATE
-                else sense * np.inf
-            )
+            bound = value if abs(value - bound) <= allowed or status is Status.OPTIMAL_INACCURATE else sense * np.inf
         gap = gauge.gap(value, bound, outcome.value)
-        return Verdict(
-            status, value, bound, gap, note + self._sides() + self._assumed(), seen.ratios, values, duals
-        )
+        return Verdict(status, value, bound, gap, note + self._sides() + self._assumed(), seen.ratios, values, duals)
 
     def _complaint(self, seen: Inspection, bound: float) -> str:
         if seen.zero.any():
@@ -175,30 +159,18 @@ class Judge:
         """The ratio is unbounded, but the function around it has a finite limit."""
         p, point = self._case.standard, outcome.point
         level = next(
-            (
-                q
-                for q in 2.0 ** np.arange(40)
-                if abs(self._gauge.objective(q) - limit) <= 1e-5 * max(abs(limit), 0.1)
-            ),
+            (q for q in 2.0 ** np.arange(40) if abs(self._gauge.objective(q) - limit) <= 1e-5 * max(abs(limit), 0.1)),
             1.0,
         )
         if p.kind is not Kind.GENERAL:
             point = find_point(p.over(p.region.add_rows(p.level_rows(2 * level - p.shift))), self._run).point
         if point is None or ((p.den.curvature != AFFINE).all() and p.kind is Kind.GENERAL):
-            raise cp.SolverError(
-                f"The objective tends to {limit:.9g}, but no point near that was found. {note}"
-            )
+            raise cp.SolverError(f"The objective tends to {limit:.9g}, but no point near that was found. {note}")
         values, _ = self._session.compiler.restore(self._case.point(point), None)
         seen = inspect(self._model, values)
         verdict = Verdict(Status.UNATTAINED, limit, limit, 0.0, note, seen.ratios, values)
-        if (
-            seen.value == limit
-            and grade(seen, 0.0, 0.0, True) is Status.OPTIMAL
-            and self._gauge.slope(level) == 0
-        ):
-            return replace(
-                verdict, status=Status.OPTIMAL, message="The objective is at the most that it can be."
-            )
+        if seen.value == limit and grade(seen, 0.0, 0.0, True) is Status.OPTIMAL and self._gauge.slope(level) == 0:
+            return replace(verdict, status=Status.OPTIMAL, message="The objective is at the most that it can be.")
         return verdict
 
     def _named(self, proof: Proof) -> str | None:
@@ -210,14 +182,10 @@ class Judge:
 
     def _sides(self) -> str:
         name = self._named(Proof.EACH_SIDE)
-        return (
-            "" if name is None else f" The denominator {name} takes both signs; both sides were considered."
-        )
+        return "" if name is None else f" The denominator {name} takes both signs; both sides were considered."
 
     def _assumed(self) -> str:
         name = self._named(Proof.ASSUMED)
         return (
-            ""
-            if name is None
-            else f" The concave denominator {name} was taken to be positive (its domain is D > 0)."
+            "" if name is None else f" The concave denominator {name} was taken to be positive (its domain is D > 0)."
         )

@@ -37,9 +37,7 @@ def warm_start(compiler: Compiler, case: Case, run: Run) -> None:
     for room in (0.0, FEASIBLE * np.maximum(np.abs(values), 1.0) * ~p.region.integer[known]):
         region = p.region.bounded(known, np.maximum(values - room, lower), np.minimum(values + room, upper))
         found = run.pool.solve(region.relaxed(), cost, accuracy=1e-8)
-        whole = found.solved and np.allclose(
-            found.point[region.integer], np.round(found.point[region.integer])
-        )
+        whole = found.solved and np.allclose(found.point[region.integer], np.round(found.point[region.integer]))
         if whole and p.kind is Kind.GENERAL:
             Ascent(p, run).complete(found.point)
         elif whole:

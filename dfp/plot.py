@@ -18,9 +18,7 @@ def convergence(result: Result, ax: "Axes | None" = None) -> "Axes":
     """The best value and the proved bound, by iteration."""
     ax = _axes(ax)
     steps = [entry.iteration for entry in result.history]
-    value, bound = (
-        _finite([getattr(entry, name) for entry in result.history]) for name in ("value", "bound")
-    )
+    value, bound = (_finite([getattr(entry, name) for entry in result.history]) for name in ("value", "bound"))
     marker = "o" if len(steps) <= 40 else None
     ax.plot(steps, bound, drawstyle="steps-post", marker=marker, color="C1", label="bound")
     ax.plot(steps, value, drawstyle="steps-post", marker=marker, markersize=4, color="C0", label="best value")

@@ -71,9 +71,7 @@ def test_conic(algorithm, last, value):
 
     def build(v):
         w = cp.Variable(6, nonneg=True)
-        return cp.Problem(
-            cp.Maximize((mu @ w - 0.02) / cp.sqrt(cp.quad_form(w, cov))), [cp.sum(w) == 1, last(w, v)]
-        )
+        return cp.Problem(cp.Maximize((mu @ w - 0.02) / cp.sqrt(cp.quad_form(w, cov))), [cp.sum(w) == 1, last(w, v)])
 
     check(build, value, algorithm=algorithm)
 

@@ -89,9 +89,7 @@ def test_negative_optimum(algorithm):
 @conic
 def test_optimum_of_exactly_zero(algorithm):
     (x,) = variables(1)
-    assert_optimal(
-        cp.Problem(cp.Maximize((x - 3) / (cp.square(x) + 1)), [x <= 3, x >= 0]), 0, algorithm=algorithm
-    )
+    assert_optimal(cp.Problem(cp.Maximize((x - 3) / (cp.square(x) + 1)), [x <= 3, x >= 0]), 0, algorithm=algorithm)
     assert_optimal(cp.Problem(cp.Minimize(cp.abs(x - 2) / cp.sqrt(x)), [x <= 3]), 0, algorithm=algorithm)
 
 
@@ -192,9 +190,7 @@ def test_efficiency_with_zero_inputs(options):
     u, v = cp.Variable(1, nonneg=True), cp.Variable(2, nonneg=True)
     limits = [(outputs @ u) / (inputs @ v) <= 1]
     for unit, score in enumerate([1, 1, 0.3]):
-        assert_optimal(
-            cp.Problem(cp.Maximize(outputs[unit] @ u / (inputs[unit] @ v)), limits), score, **options
-        )
+        assert_optimal(cp.Problem(cp.Maximize(outputs[unit] @ u / (inputs[unit] @ v)), limits), score, **options)
 
 
 @conic

@@ -74,7 +74,7 @@ def test_outside_the_rules(objective, constraints, words):
 def test_every_expected_return_negative():
     mu, cov = market(3)
     w.value = np.ones(3) / 3
-    with pytest.raises(dfp.DFPError, match="negative at the optimum.*every expected return"):
+    with pytest.raises(dfp.DFPError, match=r"negative at the optimum.*every expected return"):
         dfp.solve(cp.Maximize(-mu @ w / cp.sqrt(cp.quad_form(w, cov))), [cp.sum(w) == 1])
     assert w.value == pytest.approx(1 / 3)
 
@@ -138,7 +138,7 @@ def test_algorithm_that_does_not_fit():
 
 
 def test_not_a_problem():
-    with pytest.raises(TypeError, match="cp.Maximize"):
+    with pytest.raises(TypeError, match=r"cp\.Maximize"):
         dfp.solve(x / y)
     with pytest.raises(TypeError, match="keyword"):
         dfp.solve(cp.Problem(cp.Maximize(x / y)), "dinkelbach")

@@ -47,9 +47,7 @@ def test_sharpe_with_few_holdings(options, budget):
     best = max(np.sqrt(mu[s] @ np.linalg.solve(cov[s][:, s], mu[s])) for s in subsets)
     w, held = cp.Variable(6, nonneg=True), cp.Variable(6, boolean=True)
     constraints = [cp.sum(w) == 1 if budget == "==" else cp.sum(w) <= 1, w <= held, cp.sum(held) <= 2]
-    assert_optimal(
-        cp.Problem(cp.Maximize(mu @ w / cp.sqrt(cp.quad_form(w, cov))), constraints), best, **options
-    )
+    assert_optimal(cp.Problem(cp.Maximize(mu @ w / cp.sqrt(cp.quad_form(w, cov))), constraints), best, **options)
     assert sorted(held.value) == [0, 0, 0, 0, 1, 1]
 
 
@@ -57,9 +55,7 @@ def test_sharpe_with_few_holdings(options, budget):
 def test_sum_with_continuous_and_integer_columns(solver):
     x, n = cp.Variable(bounds=[0, 2]), cp.Variable(integer=True, bounds=[0, 4])
     grid, counts = np.meshgrid(np.linspace(0, 2, 200_001), np.arange(5))
-    best = (
-        3 * grid / (grid + counts + 1) + 2 * counts / (0.3 * grid + 1.5) - 0.9 * counts - 0.3 * grid
-    ).max()
+    best = (3 * grid / (grid + counts + 1) + 2 * counts / (0.3 * grid + 1.5) - 0.9 * counts - 0.3 * grid).max()
     objective = 3 * x / (x + n + 1) + 2 * n / (0.3 * x + 1.5) - 0.9 * n - 0.3 * x
     assert_optimal(cp.Problem(cp.Maximize(objective)), best, solver=solver)
 
@@ -76,9 +72,7 @@ def test_the_empty_choice_has_no_ratio(algorithm):
 def test_signs_are_judged_on_the_integer_points():
     n, m = cp.Variable(integer=True, bounds=[0, 5]), cp.Variable(integer=True, bounds=[0, 5])
     # The relaxation has n + m = 0.2, where the denominator is negative.
-    assert_optimal(
-        cp.Problem(cp.Maximize(1 / (n + m - 0.5) + n / (m + 2)), [5 * n + 5 * m >= 1]), 2.5 + 1 / 4.5
-    )
+    assert_optimal(cp.Problem(cp.Maximize(1 / (n + m - 0.5) + n / (m + 2)), [5 * n + 5 * m >= 1]), 2.5 + 1 / 4.5)
     # A denominator of both signs has no pole at whole numbers.
     assert_optimal(cp.Problem(cp.Maximize(1 / (n - 2.25))), 4 / 3)
     assert_optimal(cp.Problem(cp.Minimize((n + 1) / (n - m))), -5)

@@ -46,15 +46,10 @@ def test_against_the_transformation_by_hand(algorithm, spelling, seed):
 def test_simplex_on_a_degenerate_polytope():
     rng = np.random.default_rng(0)
     cost, time = rng.integers(1, 4, (2, 6, 6))
-    best = min(
-        cost[range(6), order].sum() / time[range(6), order].sum()
-        for order in itertools.permutations(range(6))
-    )
+    best = min(cost[range(6), order].sum() / time[range(6), order].sum() for order in itertools.permutations(range(6)))
     X = cp.Variable((6, 6), nonneg=True)
     ratio = cp.sum(cp.multiply(cost, X)) / cp.sum(cp.multiply(time, X))
-    assert_optimal(
-        cp.Problem(cp.Minimize(ratio), [X.sum(axis=0) == 1, X.sum(axis=1) == 1]), best, algorithm="simplex"
-    )
+    assert_optimal(cp.Problem(cp.Minimize(ratio), [X.sum(axis=0) == 1, X.sum(axis=1) == 1]), best, algorithm="simplex")
     assert X.value == pytest.approx(np.round(X.value), abs=1e-9)
 
 

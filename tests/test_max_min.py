@@ -44,12 +44,8 @@ def test_without_noise_or_without_a_budget(solver):
     cross, noise = network()
     p = cp.Variable(5, nonneg=True)
     for constraints in ([], [p <= 1]):
-        assert_optimal(
-            cp.Problem(cp.Maximize(cp.min(p / (cross @ p))), constraints), 1 / perron(cross), solver=solver
-        )
-    assert_unattained(
-        cp.Problem(cp.Maximize(cp.min(p / (cross @ p + noise)))), 1 / perron(cross), solver=solver
-    )
+        assert_optimal(cp.Problem(cp.Maximize(cp.min(p / (cross @ p))), constraints), 1 / perron(cross), solver=solver)
+    assert_unattained(cp.Problem(cp.Maximize(cp.min(p / (cross @ p + noise)))), 1 / perron(cross), solver=solver)
     assert dfp.solve(cp.Maximize(cp.min(p / (noise + 0 * p))), solver=solver).status == "unbounded"
     assert dfp.solve(cp.Maximize(cp.min(1 / p)), solver=solver).status == "unbounded"
 

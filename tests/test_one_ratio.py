@@ -21,9 +21,7 @@ def corner_problem():
 
 
 @pytest.mark.parametrize("algorithm", ["auto", *LINEAR, "fixed-point", "branch-and-bound"])
-@pytest.mark.parametrize(
-    ("sense", "value", "point"), [(cp.Maximize, 7 / 4, [2, 0]), (cp.Minimize, 0.5, None)]
-)
+@pytest.mark.parametrize(("sense", "value", "point"), [(cp.Maximize, 7 / 4, [2, 0]), (cp.Minimize, 0.5, None)])
 def test_linear_ratio(algorithm, sense, value, point):
     x, ratio, constraints = corner_problem()
     result = assert_optimal(cp.Problem(sense(ratio), constraints), value, algorithm=algorithm)

@@ -32,9 +32,7 @@ def compilations(monkeypatch):
 def test_parameters_everywhere_compile_once(compilations):
     x = cp.Variable(nonneg=True)
     top, bottom, cap, share, weight = (cp.Parameter() for _ in range(5))
-    problem = cp.Problem(
-        cp.Maximize(weight * ((top * x + 1) / (bottom * (x + 2)))), [x <= cap, x / (x + 1) <= share]
-    )
+    problem = cp.Problem(cp.Maximize(weight * ((top * x + 1) / (bottom * (x + 2)))), [x <= cap, x / (x + 1) <= share])
     rng = np.random.default_rng(0)
     for _ in range(25):
         top.value, bottom.value, weight.value = rng.choice([-1, 1], 3) * 10.0 ** rng.integers(-5, 6, 3)
@@ -112,9 +110,7 @@ def test_threads_solve_different_problems():
         return dfp.solve(sharpe).value, dfp.solve(random_sum(seed=seed)[0]).value
 
     with ThreadPoolExecutor(4) as threads:
-        assert np.array(list(threads.map(solve, range(8)))) == near(
-            np.array([solve(seed) for seed in range(8)])
-        )
+        assert np.array(list(threads.map(solve, range(8)))) == near(np.array([solve(seed) for seed in range(8)]))
 
 
 @pytest.fixture
@@ -134,14 +130,10 @@ def branches():
     ]
 
     def check(**options):
-        results = dfp.solve_many(
-            problem, ({inputs: x, outputs: y} for x, y in zip(X, Y, strict=True)), **options
-        )
+        results = dfp.solve_many(problem, ({inputs: x, outputs: y} for x, y in zip(X, Y, strict=True)), **options)
         assert [result.status for result in results] == ["optimal"] * 24
         assert [result.value for result in results] == near(scores)
-        assert [
-            y @ r.value_of(u) / (x @ r.value_of(v)) for x, y, r in zip(X, Y, results, strict=True)
-        ] == near(scores)
+        assert [y @ r.value_of(u) / (x @ r.value_of(v)) for x, y, r in zip(X, Y, results, strict=True)] == near(scores)
         assert (problem.status, u.value, inputs.value) == (None, None, None)
 
     return check
@@ -163,7 +155,7 @@ def test_sweep_on_a_cluster(branches):
 
     cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
     with cluster, Client(cluster) as client, joblib.parallel_config(backend="dask"):
-        branches(n_jobs=2)
+        branches()
         assert any(client.run(lambda: "dfp" in __import__("sys").modules).values())
 
 

@@ -79,11 +79,7 @@ def blur(solution):
     """An answer of reduced accuracy, whose bound is on the wrong side."""
     if not solution.solved:
         return solution
-    noise = (
-        1e-5
-        * np.random.default_rng(0).standard_normal(len(solution.point))
-        * (np.arange(len(solution.point)) > 0)
-    )
+    noise = 1e-5 * np.random.default_rng(0).standard_normal(len(solution.point)) * (np.arange(len(solution.point)) > 0)
     low = solution.value - 1e-4 * abs(solution.value)
     return replace(solution, point=solution.point + noise, value=low, bound=low, residual=1e-4, error=1e-4)
 
@@ -116,9 +112,7 @@ def test_trouble_at_each_stage(monkeypatch, kind, algorithm, trouble):
             assert result.value == near(best)
         else:
             assert result.status in ("optimal_inaccurate", "user_limit", "stationary")
-            assert result.bound >= best - (1e-3 if result.status == "optimal_inaccurate" else 1e-6) * abs(
-                best
-            )
+            assert result.bound >= best - (1e-3 if result.status == "optimal_inaccurate" else 1e-6) * abs(best)
 
 
 @pytest.mark.parametrize("kind", ["sharpe", "max-min", "sum", "delay"])

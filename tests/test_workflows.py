@@ -71,9 +71,7 @@ def test_reformulation_with_a_constraint_added():
     best = dfp.solve(problem.objective, [*problem.constraints, w <= 0.2]).value
     transformed = dfp.reformulate(problem)
     cap = transformed.scaled(w) <= 0.2 * transformed.scale
-    cp.Problem(transformed.problem.objective, [*transformed.problem.constraints, cap]).solve(
-        solver="CLARABEL"
-    )
+    cp.Problem(transformed.problem.objective, [*transformed.problem.constraints, cap]).solve(solver="CLARABEL")
     result = transformed.recover()
     assert (result.status, result.value, w.value.max()) == ("optimal", near(best), near(0.2))
 
@@ -194,9 +192,7 @@ def test_callback_sees_the_history_and_its_errors_get_through():
 def test_warm_start_at_the_optimum(algorithm):
     problem, _, best = sharpe()
     cold = dfp.solve(problem, algorithm=algorithm)
-    assert (
-        assert_optimal(problem, best, algorithm=algorithm, warm_start=True).iterations <= 2 < cold.iterations
-    )
+    assert assert_optimal(problem, best, algorithm=algorithm, warm_start=True).iterations <= 2 < cold.iterations
 
 
 def test_plots():

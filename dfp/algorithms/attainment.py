@@ -48,11 +48,7 @@ def keep_off_zero(p: Standard, outcome: Outcome, run: Run) -> Outcome:
         return outcome
     level = _LevelSet(p.over(p.region.fibre(outcome.point)), outcome.point, outcome.value, outcome.value)
     moved = _step_off(level, outcome, outcome.point, run)
-    return (
-        outcome
-        if moved.point is None or moved is outcome
-        else replace(outcome, point=moved.point, duals=None)
-    )
+    return outcome if moved.point is None or moved is outcome else replace(outcome, point=moved.point, duals=None)
 
 
 class _LevelSet:

@@ -180,9 +180,7 @@ class _Search:
                     if self.neighbours is not None or (refitted := self.ascent.refit(point)) is None:
                         return
                     point = refitted
-            feasible = self.ascent.complete(
-                point if self.neighbours is None else self.neighbours.climb(point)
-            )
+            feasible = self.ascent.complete(point if self.neighbours is None else self.neighbours.climb(point))
             if feasible is not None and self.run.value > before:
                 self._climb(feasible, 8)
 

@@ -1,9 +1,9 @@
 """How the search over several ratios splits a node.
 
-A fractional integer column is split unless the ratios account for nearly all of the gap. Otherwise take the ratio whose overstatement costs the most. Its error
-is the width of its denominator's range times the spread of the ratio between the two copies, so split whichever
-of the two is relatively larger. A range that reaches 0 or infinity never shrinks to a point; once it is
-cornered there, split the ratio instead.
+A fractional integer column is split, unless the ratios account for nearly all of the gap. Otherwise take the
+ratio whose overstatement costs the most. Its error is the width of its denominator's range times the spread of
+the ratio between the two copies, so split whichever of the two is relatively larger. A range that reaches 0 or
+infinity never shrinks to a point; once the search is cornered there, split the ratio instead.
 """
 
 from dataclasses import replace
@@ -36,9 +36,7 @@ def split(p: Standard, node: Node, relaxed: Relaxed, incumbent: float) -> list[N
     excess = np.minimum(np.where(p.exact, np.abs(claimed - ratios), claimed - ratios), 1e6)
     excess[node.high - node.low <= 1e-9 * node.low] = 0.0
     fractional = np.abs(values - np.round(values)).max(initial=0.0) > integer_search.WHOLE
-    if fractional and np.maximum(excess, 0.0) @ relaxed.prices < _RATIO_SHARE * (
-        relaxed.solution.value - incumbent
-    ):
+    if fractional and np.maximum(excess, 0.0) @ relaxed.prices < _RATIO_SHARE * (relaxed.solution.value - incumbent):
         return split_integers(node, values)
     i = int(np.argmax(excess * (relaxed.prices + 1e-6 * relaxed.prices.max() + 1e-12)))
     if excess[i] <= 1e-11 * max(abs(claimed[i]), 1.0) or node.depth > 200 * p.count:
@@ -51,8 +49,7 @@ def split(p: Standard, node: Node, relaxed: Relaxed, incumbent: float) -> list[N
     else:
         size = max(abs(ratios[i]), abs(claimed[i]), 0.1)
         by_ratio = (
-            p.den.curvature[i] == AFFINE
-            and np.log(high / low) < _SPREAD_WEIGHT * relaxed.spreads[i] / size < np.inf
+            p.den.curvature[i] == AFFINE and np.log(high / low) < _SPREAD_WEIGHT * relaxed.spreads[i] / size < np.inf
         )
     halves = _split_ratio(node, i, claimed[i], ratios[i]) if by_ratio else []
     return halves or _split_denominator(p, node, i, d[i]) or split_integers(node, values)

@@ -19,8 +19,7 @@ from dfp.program.region import Duals, Region
 from dfp.program.standard import Standard
 
 UNBOUNDED_NOTE = (
-    "The ratio {ratio} has no limit: its denominator {denominator} reaches zero, "
-    "or its numerator grows along a ray."
+    "The ratio {ratio} has no limit: its denominator {denominator} reaches zero, or its numerator grows along a ray."
 )
 
 

@@ -95,18 +95,14 @@ def _several(p: Standard, name: str, run: Run) -> Outcome:
     try:
         if name == FIXED_POINT:
             outcome = keep_off_zero(p, fixed_point(p, run), run)
-            too_many = (
-                f" The search that gives a proof takes at most {MOST_RATIOS} ratios; this has {p.count}."
-            )
+            too_many = f" The search that gives a proof takes at most {MOST_RATIOS} ratios; this has {p.count}."
             return replace(outcome, note=outcome.note + too_many * (p.count > MOST_RATIOS))
         outcome = settle(p, branch_and_bound(simpler or p, run), run)
     except Ray:
         return unbounded(p, run, "The objective improves without end along a ray.")
     if outcome.end is End.UNATTAINED and (p.den.curvature == CONCAVE).any():
         # Under a logarithm, say, the last gains lie beyond the range of floating point.
-        note = (
-            "The objective is still improving as {denominator} runs off. Bound that denominator's variables."
-        )
+        note = "The objective is still improving as {denominator} runs off. Bound that denominator's variables."
         return replace(outcome, end=End.STATIONARY, bound=np.inf, note=note)
     if outcome.end is not End.SOLVED or outcome.point is None:
         return outcome

@@ -38,7 +38,7 @@ def dinkelbach(p: Standard, run: Run, maximise: Maximiser | None = None) -> Outc
     try:
         return _Newton(p, run, maximise or whole).iterate()
     except (Degenerate, SolverError):
-        if p.region.has_integers or (maximise is not None and p.den.floor[0] > 0):
+        if p.region.has_integers:
             raise
         return charnes_cooper(p, run)
 

@@ -71,7 +71,5 @@ def _recognise(p: Standard) -> tuple[Array, Matrix, Array]:
     deficit = -(p.level_rows(slope) @ np.eye(1, width)[0])
     hyperbola = parallel & (deficit >= 0) & ((p.den.curvature == AFFINE) | (slope == 0))
     square = (np.diff(p.root.indptr) > 0) & ~hyperbola
-    w = arrays.constants(np.sqrt(np.where(hyperbola, deficit, 0.0)), width) + arrays.scale_rows(
-        p.root, square
-    )
+    w = arrays.constants(np.sqrt(np.where(hyperbola, deficit, 0.0)), width) + arrays.scale_rows(p.root, square)
     return np.where(hyperbola, slope, 0.0), w, (hyperbola | square) & ~p.exact & (p.den.curvature != CONVEX)

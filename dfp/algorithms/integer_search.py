@@ -98,9 +98,7 @@ def split(box: Box, values: Array | None) -> list[Box]:
     elif np.isfinite(upper[j] - lower[j]):
         cut = np.floor(0.5 * (lower[j] + upper[j]))
     else:  # double the reach each time, so that any integer is met in logarithmic depth
-        cut = np.round(values[j]) + (
-            abs(np.round(values[j])) if upper[j] == np.inf else -abs(np.round(values[j])) - 1
-        )
+        cut = np.round(values[j]) + (abs(np.round(values[j])) if upper[j] == np.inf else -abs(np.round(values[j])) - 1)
     below, above = upper.copy(), lower.copy()
     below[j], above[j] = cut, cut + 1
     halves = [(lower, below), (above, upper)]

@@ -75,9 +75,7 @@ class Template:
         lacking = np.flatnonzero(~arrays.touches(fixed, np.arange(width) == 0))
         at = fixed.indptr[lacking]
         indptr = fixed.indptr + np.searchsorted(lacking, np.arange(len(fixed.indptr)))
-        self._fixed = arrays.csr(
-            np.insert(fixed.data, at, 0.0), np.insert(fixed.indices, at, 0), indptr, width
-        )
+        self._fixed = arrays.csr(np.insert(fixed.data, at, 0.0), np.insert(fixed.indices, at, 0), indptr, width)
         self._constant_at = np.flatnonzero(self._fixed.indices == 0)
         self.height = fixed.shape[0] + 2 * p.count
         self.equal = np.zeros(self.height, bool)
@@ -102,9 +100,7 @@ class Template:
         levels = np.concatenate([node.ratio_low, node.ratio_high])
         ranged = np.isfinite(levels)
         which = np.flatnonzero(ranged)
-        ranges = (self.num[which % k] - levels[which, None] * self.den[which % k]) * np.where(
-            which < k, 1, -1
-        )[:, None]
+        ranges = (self.num[which % k] - levels[which, None] * self.den[which % k]) * np.where(which < k, 1, -1)[:, None]
         counts = np.zeros(2 * k, int)
         counts[which] = (ranges != 0).sum(axis=1)
         parts = [

@@ -19,7 +19,7 @@ class LogCuts:
         """Find the exponential cones (x, c, a + b r) among those that involve a ratio's column r."""
         self._width = width = p.region.width
         found = []
-        for cone, start in zip(outer.cones, np.unique(outer.cone_of_row, return_index=True)[1], strict=True):
+        for cone, start in zip(outer.cones, outer.cone_starts, strict=True):
             if cone.kind == "exp":
                 x, y, z = (arrays.to_vector(outer.conic, start + row) for row in range(3))
                 (which,) = z[p.column].nonzero()
@@ -31,9 +31,7 @@ class LogCuts:
         self._a, self._b = (np.array([entry[j] for entry in found]) for j in (1, 2))
         self._x = np.array([entry[3] for entry in found]).reshape(-1, width)
         self._d = arrays.take(p.den.forms, self.ratio).toarray()
-        self._inside = (
-            self._a[:, None] * self._d + self._b[:, None] * arrays.take(p.num, self.ratio).toarray()
-        )
+        self._inside = self._a[:, None] * self._d + self._b[:, None] * arrays.take(p.num, self.ratio).toarray()
 
     def usable(self, low: Array, high: Array) -> Array:
         return ((low > 0) & (high < np.inf))[self.ratio]

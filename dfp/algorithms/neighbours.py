@@ -48,11 +48,9 @@ class Neighbours:
             return now[:, None] + table[:, up] * (up >= 0) - table[:, down] * (down >= 0)
 
         slack, d = after(p.region.rows @ point, self._rows), after(p.den.forms @ point, self._den)
-        allowed = (np.where(p.region.equal[:, None], -np.abs(slack), slack) >= -ZERO).all(axis=0) & (
-            d > ZERO
-        ).all(axis=0)
+        allowed = (np.where(p.region.equal[:, None], -np.abs(slack), slack) >= -ZERO).all(axis=0) & (d > ZERO).all(
+            axis=0
+        )
         values = p.cost[p.column] @ (after(p.num @ point, self._num) / np.maximum(d, ZERO))
         values += after(np.zeros(1), p.cost[None, self._columns])[0]
-        return int(
-            np.argmax(np.where(allowed & (values > values[0] + 1e-12 * abs(values[0])), values, -np.inf))
-        )
+        return int(np.argmax(np.where(allowed & (values > values[0] + 1e-12 * abs(values[0])), values, -np.inf)))

@@ -66,9 +66,7 @@ class Relaxation:
         while True:
             model = Lifted(template, node, region, matrix, columns, rows)
             column_keys, row_keys = model.keys()
-            basic = np.concatenate(
-                [_among(column_keys, working.basic_columns), ~_among(row_keys, working.tight_rows)]
-            )
+            basic = np.concatenate([_among(column_keys, working.basic_columns), ~_among(row_keys, working.tight_rows)])
             found = run.pool.solve(model.region, model.cost, "lifted", basic=basic)
             if found.verdict is Verdict.UNBOUNDED:
                 if (rows == present).all():
@@ -77,9 +75,7 @@ class Relaxation:
                 continue
             if found.solved and (mask := run.pool.highs("lifted").basic()) is not None:
                 split = len(column_keys)
-                working = WorkingSet(
-                    model.own, model.which, column_keys[mask[:split]], row_keys[~mask[split:]]
-                )
+                working = WorkingSet(model.own, model.which, column_keys[mask[:split]], row_keys[~mask[split:]])
             entering = self._entering(model, found, ~columns & (region.upper > 0))
             if not len(entering) and found.bound <= run.cutoff:
                 return self._report(model, found, None)

@@ -1,11 +1,11 @@
 """Which solvers are installed, and what each can do, found by offering it a tiny problem."""
 
-import warnings
 from collections.abc import Iterable
 from functools import cache
 
 import cvxpy as cp
 
+from dfp._quiet import quietly
 from dfp.program.region import Region
 
 _WORDS = {
@@ -60,8 +60,7 @@ def _accepts(name: str, features: frozenset[str]) -> bool:
     }
     problem = cp.Problem(cp.Minimize(cp.sum(x)), [x >= 0, *(samples[f] for f in features if f in samples)])
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with quietly():
             problem.get_problem_data(name)
     except cp.SolverError:
         return False

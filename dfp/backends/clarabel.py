@@ -66,7 +66,7 @@ class Clarabel:
             if "Infeasible" in status or not np.isfinite(found.error):
                 continue
             guess = found.point
-            best = found if best is None else _better(best, found)
+            best = found if best is None else _best_of(region, cost, best, found)
             wanted = max(2e-8 * abs(best.value), 1e-11) if accuracy is None else accuracy
             # A near miss is not worth the last resorts.
             if best.accurate and best.error <= wanted * (5 if preset is _USUAL else 20):
@@ -107,14 +107,12 @@ class Clarabel:
         if turn is not None:
             dual, slack = turn.T @ dual, sp.linalg.spsolve(sp.csc_array(turn), slack)
         ray = np.concatenate([[0.0], point[1:]])
-        if "DualInfeasible" in str(raw.status) and np.abs(layout.matrix @ ray - slack).max(
-            initial=0.0
-        ) < 1e-6 * (cost @ ray):
+        if "DualInfeasible" in str(raw.status) and np.abs(layout.matrix @ ray - slack).max(initial=0.0) < 1e-6 * (
+            cost @ ray
+        ):
             return str(raw.status), UNBOUNDED
         with np.errstate(all="ignore"):
-            return str(raw.status), certify(
-                layout.region, cost, point, layout.duals(dual), slack[layout.linear :]
-            )
+            return str(raw.status), certify(layout.region, cost, point, layout.duals(dual), slack[layout.linear :])
 
     def _settings(self, preset: Mapping[str, Any], deadline: float) -> Any:
         settings = clarabel.DefaultSettings()
@@ -126,6 +124,18 @@ class Clarabel:
                 raise ValueError(f"Clarabel does not take the solver option {name}={value!r}.") from error
         settings.time_limit = min(settings.time_limit, max(deadline - time.perf_counter(), 0.0))
         return settings
+
+
+def _best_of(region: Region, cost: Array, a: Solution, b: Solution) -> Solution:
+    """A stalled solve often has a good point or good multipliers, but not both; so try them crosswise too."""
+    best = _better(a, b)
+    for primal, dual in ((a, b), (b, a)):
+        if (
+            dual.duals is not None
+            and (crossed := certify(region, cost, primal.point, dual.duals, primal.slack)).accurate
+        ):
+            best = _better(best, crossed)
+    return best
 
 
 def _better(a: Solution, b: Solution) -> Solution:
@@ -183,9 +193,8 @@ class _Layout:
         columns = np.maximum(size, min(typical, 1.0))
         columns[0] = 1.0
         height = self.matrix.shape[0]
-        sizes = np.array([cone.size for cone in self.region.cones], int)
-        is_soc = np.array([cone.kind == "soc" and cone.size > 2 for cone in self.region.cones], bool)
-        first = (self.linear + np.cumsum(sizes) - sizes)[is_soc]
+        sizes = np.bincount(self.region.cone_of_row, minlength=len(self.region.cones))
+        first = self.linear + self.region.cone_starts[(self.region.cone_kinds == "soc") & (sizes > 2)]
         values = self.matrix @ point
         plus, minus = np.abs(values[first] + values[first + 1]), np.abs(values[first] - values[first + 1])
         floor = 1e-10 * (plus + minus) + 1e-300

@@ -124,18 +124,12 @@ class Highs:
         _, exists, ray = self._highs.getDualRay()
         return np.asarray(ray) if exists else None
 
-    def _solve_integer(
-        self, region: Region, cost: Array, deadline: float, accuracy: float | None
-    ) -> Solution:
-        gaps = (
-            {"mip_abs_gap": accuracy} if accuracy is not None else {"mip_abs_gap": 1e-10, "mip_rel_gap": 1e-8}
-        )
+    def _solve_integer(self, region: Region, cost: Array, deadline: float, accuracy: float | None) -> Solution:
+        gaps = {"mip_abs_gap": accuracy} if accuracy is not None else {"mip_abs_gap": 1e-10, "mip_rel_gap": 1e-8}
         for presolve in ("choose", "off"):
             status, self.interrupted = self._run_interruptibly({**gaps, "presolve": presolve}, deadline)
             # An infeasible verdict is believed only without presolve, as above.
-            if status == _Model.kInfeasible and (
-                presolve == "off" or np.isfinite(region.upper - region.lower).all()
-            ):
+            if status == _Model.kInfeasible and (presolve == "off" or np.isfinite(region.upper - region.lower).all()):
                 return INFEASIBLE
             if status in (_Model.kUnbounded, _Model.kUnboundedOrInfeasible):
                 return UNBOUNDED
@@ -217,9 +211,7 @@ class Highs:
                 region.integer.astype(np.int32),
             )
             if status == highspy.HighsStatus.kError:
-                raise SolverError(
-                    "HiGHS refused the problem's data: it is too badly scaled. Try other units."
-                )
+                raise SolverError("HiGHS refused the problem's data: it is too badly scaled. Try other units.")
             if basis is not None and basis.valid and not region.has_integers:
                 basis.alien = False
                 self._highs.setBasis(basis)

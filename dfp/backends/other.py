@@ -1,13 +1,13 @@
 """Any other installed solver, reached through CVXPY."""
 
 import time
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
+from dfp._quiet import quietly
 from dfp.backends.modelled import Modelled
 from dfp.backends.solution import (
     INFEASIBLE,
@@ -60,10 +60,13 @@ def run_solver(problem: cp.Problem, name: str, options: Mapping[str, Any], deadl
         settings["limits/nodes"] = 300  # a convex problem needs one; more is SCIP chasing rounding for ever
     if np.isfinite(deadline) and name in _TIME_LIMIT:
         settings[_TIME_LIMIT[name]] = max(deadline - time.perf_counter(), 1e-3)
+    settings |= options
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            problem.solve(solver=name, **{**settings, **options})
+        with quietly():
+            data, chain, inverse = problem.get_problem_data(name, solver_opts=settings)
+        raw = chain.solve_via_data(problem, data, False, bool(settings.pop("verbose", False)), settings)
+        with quietly():
+            problem.unpack_results(raw, chain, inverse)
     except cp.SolverError:
         if time.perf_counter() < deadline:
             raise

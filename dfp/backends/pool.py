@@ -16,7 +16,6 @@ from dfp.backends.tall import Tall, is_tall
 from dfp.program.arrays import Array
 from dfp.program.region import Duals, Region
 
-
 _NATIVE: dict[str, type[Highs] | type[Clarabel]] = {"HIGHS": Highs, "CLARABEL": Clarabel}
 
 
@@ -87,9 +86,7 @@ class Pool:
             if refit.solved:
                 point = np.where(region.integer, point, refit.point)
         value = float(cost @ point)
-        return replace(
-            found, point=point, value=value, bound=max(found.bound, value), residual=region.violation(point)
-        )
+        return replace(found, point=point, value=value, bound=max(found.bound, value), residual=region.violation(point))
 
     def _model(self, name: str, slot: str) -> Clarabel | Highs | Other:
         if (name, slot) not in self._models:

@@ -37,6 +37,7 @@ class Solution:
     duals: Duals | None = None
     residual: float = 0.0  # the worse of the relative primal and dual residuals
     error: float = 0.0  # how far the value may be from the optimum
+    slack: Array | None = None
 
     @property
     def solved(self) -> bool:
@@ -85,7 +86,7 @@ def certify(region: Region, cost: Array, point: Array, duals: Duals, slack: Arra
     bound += doubt * (0.1 if settled else 1.0)
     error = abs(bound - value) + np.maximum(breach, 0.0) @ np.abs(duals.bounds)
     if slack is not None and len(slack):
-        miss = region.conic @ point - slack
+        miss = _outside_cones(region, region.conic @ point, slack)
         residual = max(residual, np.abs(miss).max() / max(1.0, np.abs(slack).max()))
         error += abs(miss @ duals.cones)
     if doubt > (1e-3 if np.abs(point).max() < 1e8 else 1e-7) * max(abs(value), 1.0):
@@ -93,4 +94,23 @@ def certify(region: Region, cost: Array, point: Array, duals: Duals, slack: Arra
         residual, bound = max(residual, 2 * FULL_ACCURACY), np.inf
     if not np.isfinite(residual + error):
         residual = error = np.inf
-    return Solution(Verdict.SOLVED, point, value, max(bound, value), duals, float(residual), float(error))
+    return Solution(Verdict.SOLVED, point, value, max(bound, value), duals, float(residual), float(error), slack)
+
+
+def _outside_cones(region: Region, values: Array, slack: Array) -> Array:
+    """`values` less a point of K: the solver's slack, which can drift, or a nearer one where that is easy."""
+    owner, starts = region.cone_of_row, region.cone_starts
+    miss = values - slack
+    if np.abs(miss).max() <= 1e-10:
+        return miss
+    direct = miss.copy()
+    heads, x = starts[region.cone_kinds == "soc"], starts[region.cone_kinds == "exp"]
+    direct[np.isin(owner, owner[heads]) | np.isin(owner, owner[x])] = 0.0
+    squares = values**2
+    squares[heads] = 0.0
+    direct[heads] = np.minimum(values[heads] - np.sqrt(np.bincount(owner, squares)[owner[heads]]), 0.0)
+    with np.errstate(all="ignore"):
+        short = values[x + 2] - values[x + 1] * np.exp(values[x] / values[x + 1])
+    direct[x + 2] = np.where(values[x + 1] > 0, np.minimum(short, 0.0), np.inf)
+    nearer = np.bincount(owner, np.abs(direct)) < np.bincount(owner, np.abs(miss))
+    return np.where(nearer[owner], direct, miss)

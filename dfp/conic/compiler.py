@@ -6,10 +6,7 @@ lifted out of the cone program, is the form that dfp needs.
 """
 
 import copy
-import threading
-import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
@@ -19,6 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 
+from dfp._quiet import quietly
 from dfp.conic import cone_data
 from dfp.conic.state import holding
 from dfp.program import arrays
@@ -27,19 +25,10 @@ from dfp.program.ratios import CONVEX, RatioProgram, Ratios
 from dfp.program.region import Cone, Region
 from dfp.rules import refusals
 from dfp.rules.intervals import declared_sign
-from dfp.rules.model import Model, curvature
+from dfp.rules.model import Model, Quotient, curvature
 from dfp.rules.tree import Expression, flat
 
-_LOCK = threading.RLock()
 _STRUCTURES = ("complex", "imag", "hermitian", "symmetric", "diag", "PSD", "NSD", "sparsity")
-
-
-@contextmanager
-def quietly() -> Iterator[None]:
-    """CVXPY's advice is about problems that the user never wrote. Filters are global, hence the lock."""
-    with _LOCK, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        yield
 
 
 def _target() -> Any:
@@ -63,9 +52,7 @@ class Compiler:
                 parts += [cp.real(v), cp.imag(v)] if v.is_complex() else [v]
         self._sizes = np.array([part.size for part in parts], int)
         self._flipped = np.array([curvature(part) == CONVEX for part in parts], bool)
-        groups = [
-            [flat(p) for p, flip in zip(parts, self._flipped, strict=True) if flip == side] for side in (0, 1)
-        ]
+        groups = [[flat(p) for p, flip in zip(parts, self._flipped, strict=True) if flip == side] for side in (0, 1)]
         self._probes = [_joined(groups[0]) >= 0] if groups[0] else []
         self._probes += [_joined(groups[1]) <= 0] if groups[1] else []
         # A rewrite can cancel a variable, which must still get a value; and CVXPY wants at least one.
@@ -74,14 +61,12 @@ class Compiler:
         with quietly():
             self._twin = cp.Problem(sense(model.core), constraints)
             present = {id(v) for v in self._twin.variables()}
-            missing = [v for v in model.variables if id(v) not in present] or (
-                [] if present else [cp.Variable()]
-            )
+            missing = [v for v in model.variables if id(v) not in present] or ([] if present else [cp.Variable()])
             if missing:
-                self._twin = cp.Problem(
-                    sense(model.core), constraints + [0 * flat(v)[0] == 0 for v in missing]
-                )
+                self._twin = cp.Problem(sense(model.core), constraints + [0 * flat(v)[0] == 0 for v in missing])
             self._is_dpp = bool(model.parameters) and self._twin.is_dpp()
+        facts = np.array([_facts(quotient) for quotient in quotients], int).reshape(-1, 7)
+        self._facts = np.repeat(facts, self._sizes[: len(quotients)], axis=0).T
         self._target = _target()
         self._program: RatioProgram | None = None
 
@@ -146,9 +131,7 @@ class Compiler:
                 start += variable.size
             yield variable, forms
 
-    def restore(
-        self, point: Array, duals: tuple[Array, Array] | None
-    ) -> tuple[dict[int, Any], dict[int, Any]]:
+    def restore(self, point: Array, duals: tuple[Array, Array] | None) -> tuple[dict[int, Any], dict[int, Any]]:
         """Values by variable id, and duals by the id of the user's constraint."""
         if duals is None and self._places is not None:
             pairs = zip(self.model.variables, self._places, strict=True)
@@ -156,9 +139,7 @@ class Compiler:
         multipliers = np.zeros(self._height)
         if duals is not None:
             multipliers[self._rows], multipliers[self._cone_rows] = duals
-        raw = SimpleNamespace(
-            status="Solved", x=point[1:], z=multipliers, obj_val=0.0, solve_time=0, iterations=0
-        )
+        raw = SimpleNamespace(status="Solved", x=point[1:], z=multipliers, obj_val=0.0, solve_time=0, iterations=0)
         solution = self._chain.invert(raw, self._inverse)
         values = {v.id: solution.primal_vars[v.id] for v in self.model.variables}
         # CVXPY gives a diagonal variable a format that it cannot index.
@@ -193,13 +174,9 @@ class Compiler:
         self._places: list[int] | None = None
         if not any(v.attributes[name] for v in self.model.variables for name in _STRUCTURES):
             renamed = self._chain.compose_var_id_map()
-            self._places = [
-                1 + stuffed.var_id_to_col[renamed.get(v.id, [v.id])[0]] for v in self.model.variables
-            ]
+            self._places = [1 + stuffed.var_id_to_col[renamed.get(v.id, [v.id])[0]] for v in self.model.variables]
         width = len(data["c"]) + 1
-        boolean, whole = (
-            1 + np.ravel(stuffed.x.attributes[kind] or []).astype(int) for kind in ("boolean", "integer")
-        )
+        boolean, whole = (1 + np.ravel(stuffed.x.attributes[kind] or []).astype(int) for kind in ("boolean", "integer"))
         self._lower, self._upper, self._integer = (
             np.full(width, -np.inf),
             np.full(width, np.inf),
@@ -208,13 +185,6 @@ class Compiler:
         self._lower[0] = self._upper[0] = self._upper[boolean] = 1.0
         self._lower[boolean] = 0.0
         self._integer[boolean] = self._integer[whole] = True
-        quotients = self.model.quotients
-        facts = [
-            (curvature(q.numerator), curvature(q.denominator), q.negated, declared_sign(q.numerator), q.den_sign,
-             declared_sign(q.variable), q.root is not None)
-            for q in quotients
-        ]  # fmt: skip
-        self._facts = np.repeat(np.array(facts, int).reshape(-1, 7), self._sizes[: len(quotients)], axis=0).T
 
     def _ratios(self, forms: Matrix) -> Ratios:
         top, bottom, negated, num_sign, den_sign, sign, has_root = self._facts
@@ -238,6 +208,11 @@ class Compiler:
             den_sign,
             sign,
         )
+
+
+def _facts(q: Quotient) -> tuple[int, ...]:
+    signs = declared_sign(q.numerator), q.den_sign, declared_sign(q.variable)
+    return curvature(q.numerator), curvature(q.denominator), q.negated, *signs, q.root is not None
 
 
 def _joined(vectors: list[Expression]) -> Expression:

@@ -45,7 +45,5 @@ def clean(matrix: Matrix, inequalities: Array) -> Matrix:
     if np.isinf(matrix.data).any():
         constants = arrays.row_sum(matrix, np.where(matrix.indices == 0, matrix.data, 0.0))
         absent = np.isin(arrays.row_of_entry(matrix), inequalities[np.isposinf(constants[inequalities])])
-        matrix = arrays.csr(
-            np.where(absent, 0.0, matrix.data), matrix.indices, matrix.indptr, matrix.shape[1]
-        )
+        matrix = arrays.csr(np.where(absent, 0.0, matrix.data), matrix.indices, matrix.indptr, matrix.shape[1])
     return arrays.without_zeros(matrix)

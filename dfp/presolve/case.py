@@ -53,8 +53,7 @@ class Case:
             return -np.inf
         cost = self.program.cost[t]
         return float(
-            (self.program.cost[0] + cost * (outer.lower[t] if cost > 0 else outer.upper[t]) - self.offset)
-            / self.unit
+            (self.program.cost[0] + cost * (outer.lower[t] if cost > 0 else outer.upper[t]) - self.offset) / self.unit
         )
 
     def point(self, point: Array) -> Array:
@@ -65,9 +64,7 @@ class Case:
         whole = frame.unscale(point)
         if frame.tidy.eliminated.any():
             with np.errstate(all="ignore"):
-                whole[program.ratios.column] = np.nan_to_num(
-                    program.ratios.num @ whole / (program.ratios.den @ whole)
-                )
+                whole[program.ratios.column] = np.nan_to_num(program.ratios.num @ whole / (program.ratios.den @ whole))
         if self.extension is not None:
             whole[self.extension.columns] = self.extension.scales * point
         if frame.epigraph:

@@ -20,9 +20,8 @@ class ConeBalance:
 
     def __init__(self, region: Region) -> None:
         conic, self._height = region.conic, region.conic.shape[0]
-        kinds = np.array([cone.kind for cone in region.cones], str)
-        sizes = np.array([cone.size for cone in region.cones], int)
-        starts = np.cumsum(sizes) - sizes
+        kinds, starts = region.cone_kinds, region.cone_starts
+        sizes = np.bincount(region.cone_of_row, minlength=len(starts))
         self.exponential = starts[kinds == "exp"]
         first = starts[(kinds == "soc") & (sizes > 2)]
         if len(first):
@@ -54,9 +53,7 @@ class ConeBalance:
 
         def imbalance(first: Array, second: Array) -> Array:
             gap = np.round(sizes[first] - sizes[second])
-            return np.where(
-                (np.abs(gap) > leave) & (np.minimum(sizes[first], sizes[second]) > -900), gap, 0.0
-            )
+            return np.where((np.abs(gap) > leave) & (np.minimum(sizes[first], sizes[second]) > -900), gap, 0.0)
 
         k = 2.0 ** np.round(0.5 * imbalance(self.rotated, self.rotated + 1))
         x, excess = self.exponential, imbalance(self.exponential + 2, self.exponential + 1)

@@ -64,9 +64,7 @@ class Frame:
             raise
 
     def on_base(self, ratios: Ratios) -> Ratios:
-        num, den, root = (
-            substitute(f, self.columns, self.scales) for f in (ratios.num, ratios.den, ratios.root)
-        )
+        num, den, root = (substitute(f, self.columns, self.scales) for f in (ratios.num, ratios.den, ratios.root))
         return replace(ratios, num=num, den=den, root=root)
 
     def unscale(self, point: Array) -> Array:

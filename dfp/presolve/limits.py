@@ -30,9 +30,7 @@ class Cleared:
         return -np.bincount(self.columns, row_duals[self.rows] * (self.slopes @ point), width)
 
 
-def clear_limits(
-    region: Region, limits: Ratios, lower: Array, upper: Array, run: Run, alone: bool
-) -> list[Cleared]:
+def clear_limits(region: Region, limits: Ratios, lower: Array, upper: Array, run: Run, alone: bool) -> list[Cleared]:
     """One region; or, if the problem's only ratio has a denominator of both signs, one for each side.
 
     `limits` is over the region's columns, and `lower` and `upper` are the constants.
@@ -61,9 +59,7 @@ def clear_limits(
             if alone and len(batch) == 1 and batch.den_curvature[0] == batch.num_curvature[0] == AFFINE:
                 sides = [Signs(np.array([s]), np.zeros(1), np.array([Proof.EACH_SIDE])) for s in (1, -1)]
                 return [_write(done, batch, low, high, side) for side in sides]
-            raise sign_fault(
-                done.region, arrays.to_vector(batch.den), batch.den_curvature[0], batch.index[0], run
-            )
+            raise sign_fault(done.region, arrays.to_vector(batch.den), batch.den_curvature[0], batch.index[0], run)
         done = _write(done, batch.take(known), low[known], high[known], signs.take(known))
         waiting[waiting] = ~known
     return [done]

@@ -36,9 +36,7 @@ def column_scales(region: Region, forms: Sequence[Matrix], pinned: Array) -> Arr
     # An entry dwarfed in its column and in a long row is rounding noise.
     largest = np.zeros(width)
     np.maximum.at(largest, matrix.indices, size)
-    noise = 1e-12 * np.minimum(
-        np.repeat(arrays.row_max(matrix), np.diff(matrix.indptr)), largest[matrix.indices]
-    )
+    noise = 1e-12 * np.minimum(np.repeat(arrays.row_max(matrix), np.diff(matrix.indptr)), largest[matrix.indices])
     noise *= lengths > 3
     indptr = matrix.indptr[np.searchsorted(group, np.arange(count + 1))]
     pattern = arrays.csr((size > noise).astype(float), matrix.indices, indptr, width)
@@ -66,9 +64,7 @@ def column_scales(region: Region, forms: Sequence[Matrix], pinned: Array) -> Arr
 
     wanted = free * (through_rows(row_logs / row_count) - column_logs + pull * target)
     normal = sp.linalg.LinearOperator((width, width), apply, dtype=float)
-    exponents, _ = sp.linalg.cg(
-        normal, wanted, rtol=1e-5, maxiter=40, M=sp.diags_array(1 / (column_count + pull))
-    )
+    exponents, _ = sp.linalg.cg(normal, wanted, rtol=1e-5, maxiter=40, M=sp.diags_array(1 / (column_count + pull)))
     return 2.0 ** np.where(np.abs(exponents) > _LEAVE, np.round(np.clip(exponents, -200, 200)), 0.0)
 
 

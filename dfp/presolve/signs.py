@@ -58,9 +58,7 @@ def prove_signs(region: Region, den: Matrix, ratios: Ratios, push: Array, run: R
     return Signs(sign, np.where(floor > 1e-9, floor, 0.0), proof)
 
 
-def _by_solving(
-    region: Region, form: Array, curvature: int, if_empty: int, run: Run
-) -> tuple[int, float, Proof]:
+def _by_solving(region: Region, form: Array, curvature: int, if_empty: int, run: Run) -> tuple[int, float, Proof]:
     stages = [(region.relaxed(), Proof.SOLVE)] + [(region, Proof.INTEGER_POINTS)] * region.has_integers
     if curvature == AFFINE and not region.is_linear:  # the linear rows alone are cheaper, and usually enough
         rows_only = region.relaxed().keep(np.ones(len(region.equal), bool), np.zeros(len(region.cones), bool))
@@ -93,9 +91,7 @@ def _lowest(region: Region, form: Array, run: Run, capped: bool = False) -> Outc
 
 def sign_fault(region: Region, form: Array, curvature: int, index: int, run: Run) -> RatioFault:
     """The fault of a denominator with no sign, with feasible points that show it."""
-    ends = (
-        _lowest(region, sign * form, run, capped=True) for sign in ((1, -1) if curvature == AFFINE else (1,))
-    )
+    ends = (_lowest(region, sign * form, run, capped=True) for sign in ((1, -1) if curvature == AFFINE else (1,)))
     points = tuple(end.point for end in ends if end.point is not None)
     return RatioFault(Flaw.BOTH_SIGNS if curvature == AFFINE else Flaw.UNPROVED_SIGN, index, 1, points)
 

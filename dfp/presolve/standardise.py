@@ -24,9 +24,7 @@ def standardise(program: RatioProgram, frame: Frame, run: Run) -> list[Case]:
     terms = replace(terms, ratios=frame.on_base(terms.ratios))
     require_fit(terms.ratios, terms.push, terms.ratios.den_sign)
     den, sizes = normalise(terms.ratios.den)
-    terms = replace(
-        terms, ratios=replace(terms.ratios, num=arrays.scale_rows(terms.ratios.num, 1 / sizes), den=den)
-    )
+    terms = replace(terms, ratios=replace(terms.ratios, num=arrays.scale_rows(terms.ratios.num, 1 / sizes), den=den))
     cases = []
     for cleared in frame.cleared:
         try:
@@ -100,20 +98,14 @@ def _as_minimum(case: Case, units: Array, run: Run) -> Case:
         excess = arrays.to_vector(p.level_rows(np.array([level, 0.0])))
         if level * p.den.curvature[0] >= 0 and run.pool.solve(p.region.relaxed(), excess).bound <= 1e-10:
             first = np.array([True, False])
-            p = replace(
-                p, num=arrays.take(p.num, first), root=arrays.take(p.root, first), den=p.den.take(first)
-            )
+            p = replace(p, num=arrays.take(p.num, first), root=arrays.take(p.root, first), den=p.den.take(first))
             terms, units = terms.take(first), units[:1]
             case = replace(case, terms=terms, signs=case.signs.take(first))
     if p.count == 1:
         single = replace(p, kind=Kind.SINGLE, shift=np.zeros(1))
-        return replace(
-            case, standard=single, offset=case.offset + float(terms.shift[0]), unit=float(units[0])
-        )
+        return replace(case, standard=single, offset=case.offset + float(terms.shift[0]), unit=float(units[0]))
     unit = float(power_of_two(np.median(units[terms.ratios.index >= 0])))
-    standard = replace(
-        p, kind=Kind.MAX_MIN, num=arrays.scale_rows(p.num, units / unit), shift=terms.shift / unit
-    )
+    standard = replace(p, kind=Kind.MAX_MIN, num=arrays.scale_rows(p.num, units / unit), shift=terms.shift / unit)
     return replace(case, standard=standard, unit=unit)
 
 

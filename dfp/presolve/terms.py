@@ -47,11 +47,9 @@ def _merge(terms: Terms, allowed: Array) -> Terms:
     for i in np.flatnonzero(allowed & (np.diff(den.indptr) > 0)):
         entries = slice(den.indptr[i], den.indptr[i + 1])
         shape = den.data[entries] / den.data[den.indptr[i]]
-        first = seen.setdefault((den.indices[entries].tobytes(), shape.astype(np.float32).tobytes()), i)
+        first = seen.setdefault((den.indices[entries].tobytes(), shape.astype(np.float32).tobytes()), int(i))
         multiple = den.data[den.indptr[first]] / den.data[den.indptr[i]]
-        if np.allclose(
-            multiple * den.data[entries], den.data[den.indptr[first] : den.indptr[first + 1]], 1e-14, 0
-        ):
+        if np.allclose(multiple * den.data[entries], den.data[den.indptr[first] : den.indptr[first + 1]], 1e-14, 0):
             leader[i], factor[i] = first, multiple
     bend = np.sign(terms.gain * factor).astype(int) * ratios.num_curvature
     convex, concave = np.bincount(leader, bend > 0, count) > 0, np.bincount(leader, bend < 0, count) > 0
@@ -60,9 +58,7 @@ def _merge(terms: Terms, allowed: Array) -> Terms:
     if not joint.any():
         return terms
     # Keep the leader's own gain, so that a sum of costs is still pushed down.
-    weights = np.where(
-        joint[leader], terms.gain * factor / np.where(joint[leader], terms.gain[leader], 1.0), 1.0
-    )
+    weights = np.where(joint[leader], terms.gain * factor / np.where(joint[leader], terms.gain[leader], 1.0), 1.0)
     num = sp.csr_array(sp.csr_array((weights, (leader, np.arange(count))), shape=(count, count)) @ ratios.num)
     num.sort_indices()
     curvature = np.where(joint, (convex.astype(int) - concave) * terms.push, ratios.num_curvature)

@@ -19,9 +19,7 @@ class Tidy:
         self._mix: Matrix | None = None  # the present rows, as combinations of the first ones
         self._recover: list[tuple[Array, Matrix]] = []
         self.eliminated = np.zeros(region.width, bool)
-        movable = ~(
-            protected | ratio_columns | region.integer | arrays.used_columns(region.width, region.conic)
-        )
+        movable = ~(protected | ratio_columns | region.integer | arrays.used_columns(region.width, region.conic))
         movable[0] = False
         while (simpler := self._project(region, ratio_columns, movable)) is not None:
             region = simpler
@@ -44,9 +42,7 @@ class Tidy:
     def _project(self, region: Region, ratio_columns: Array, movable: Array) -> Region | None:
         rows, width = region.rows, region.width
         owner = arrays.row_of_entry(rows)
-        candidates = movable & arrays.used_columns(
-            width, arrays.take(rows, arrays.touches(rows, ratio_columns))
-        )
+        candidates = movable & arrays.used_columns(width, arrays.take(rows, arrays.touches(rows, ratio_columns)))
         candidates[rows.indices[region.equal[owner]]] = False
         if not candidates.any():
             return None

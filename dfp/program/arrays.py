@@ -34,9 +34,7 @@ def from_vector(vector: Array) -> Matrix:
 
 def from_dense(array: Array) -> Matrix:
     rows, columns = array.nonzero()
-    return csr(
-        array[rows, columns], columns, np.searchsorted(rows, np.arange(len(array) + 1)), array.shape[1]
-    )
+    return csr(array[rows, columns], columns, np.searchsorted(rows, np.arange(len(array) + 1)), array.shape[1])
 
 
 def to_vector(matrix: Matrix, row: int | np.integer = 0) -> Array:
@@ -137,9 +135,7 @@ def combine_each(weights: Array, matrix: Matrix) -> Array:
     """`weights @ matrix` for a dense matrix of weights, most of whose columns are zero."""
     used = np.flatnonzero(weights.any(axis=0))
     part = take(matrix, used)
-    return (
-        weights[:, used] @ part.toarray() if part.shape[0] * part.shape[1] < 1e6 else weights[:, used] @ part
-    )
+    return weights[:, used] @ part.toarray() if part.shape[0] * part.shape[1] < 1e6 else weights[:, used] @ part
 
 
 def touches(matrix: Matrix, columns: Array) -> Array:

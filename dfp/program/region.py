@@ -73,6 +73,14 @@ class Region:
     def cone_of_row(self) -> Array:
         return np.repeat(np.arange(len(self.cones)), [cone.size for cone in self.cones])
 
+    @cached_property
+    def cone_starts(self) -> Array:
+        return np.searchsorted(self.cone_of_row, np.arange(len(self.cones)))
+
+    @cached_property
+    def cone_kinds(self) -> Array:
+        return np.array([cone.kind for cone in self.cones], str)
+
     def add_rows(self, rows: Matrix, equal: Array | bool = False) -> "Region":
         flags = np.concatenate([self.equal, np.broadcast_to(equal, rows.shape[0])])
         return replace(self, rows=arrays.stack([self.rows, rows], self.width), equal=flags)
@@ -150,9 +158,7 @@ class Region:
     @cached_property
     def is_cone(self) -> bool:
         """Whether no constraint has a constant term, so that every multiple of a point is feasible."""
-        return not self.has_integers and not (
-            (self.hull.rows.indices == 1).any() or (self.conic.indices == 0).any()
-        )
+        return not self.has_integers and not ((self.hull.rows.indices == 1).any() or (self.conic.indices == 0).any())
 
     @property
     def has_faint_column(self) -> bool:

@@ -50,9 +50,7 @@ class Denominators:
         )
 
     def take(self, which: Array) -> "Denominators":
-        return Denominators(
-            arrays.take(self.forms, which), self.curvature[which], self.floor[which], self.index[which]
-        )
+        return Denominators(arrays.take(self.forms, which), self.curvature[which], self.floor[which], self.index[which])
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +69,7 @@ class Standard:
     @staticmethod
     def convex(region: Region, cost: Array) -> "Standard":
         forms, none = arrays.empty(region.width), Denominators.none(region.width)
-        return Standard(
-            Kind.CONVEX, region, cost, forms, forms, none, none, none.floor, none.index, none.index > 0
-        )
+        return Standard(Kind.CONVEX, region, cost, forms, forms, none, none, none.floor, none.index, none.index > 0)
 
     @property
     def count(self) -> int:

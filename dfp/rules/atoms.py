@@ -1,12 +1,14 @@
 """CVXPY's node classes, each taken from an expression built with its public operators."""
 
+from typing import Any
+
 import cvxpy as cp
 import numpy as np
 
 _x, _y = cp.Variable(2, var_id=-1), cp.Variable(2, var_id=-2)
 
 
-def _base(node: cp.Expression, name: str) -> type:
+def _base(node: cp.Expression, name: str) -> Any:
     return next(cls for cls in type(node).__mro__ if cls.__name__ == name)
 
 

@@ -21,9 +21,7 @@ def names(model: Model, index: int) -> dict[str, str]:
         return dict.fromkeys(("ratio", "numerator", "denominator"), "(none)")
     quotient, entry = model.locate(index)
     shape = quotient.variable.shape
-    place = (
-        ", ".join(map(str, np.unravel_index(entry, shape, order="F"))) if quotient.variable.size > 1 else ""
-    )
+    place = ", ".join(map(str, np.unravel_index(entry, shape, order="F"))) if quotient.variable.size > 1 else ""
     parts = {"ratio": quotient.typed, "numerator": quotient.parts[0], "denominator": quotient.parts[1]}
     return {role: show(part) + (f" (entry {place})" if place else "") for role, part in parts.items()}
 
@@ -34,11 +32,7 @@ def word(fault: RatioFault, model: Model, points: list[dict[int, Array]]) -> DFP
     quotient, _ = model.locate(fault.index)
     ratio, denominator = name["ratio"], name["denominator"]
     places = [
-        ", ".join(
-            f"{v.name()} = {numbers(point[v.id])}"
-            for v in quotient.denominator.variables()[:4]
-            if v.id in point
-        )
+        ", ".join(f"{v.name()} = {numbers(point[v.id])}" for v in quotient.denominator.variables()[:4] if v.id in point)
         for point in points
     ]
     match fault.flaw:
@@ -48,9 +42,7 @@ def word(fault: RatioFault, model: Model, points: list[dict[int, Array]]) -> DFP
                 "anywhere. Check its data, and the constraints on its variables."
             )
         case Flaw.BOTH_SIGNS:
-            where = (
-                f" It is negative at {places[0]}, and positive at {places[1]}." if len(places) == 2 else ""
-            )
+            where = f" It is negative at {places[0]}, and positive at {places[1]}." if len(places) == 2 else ""
             return DenominatorError(
                 f"The denominator {denominator} crosses zero on the feasible set.{where} Both sides can be solved "
                 "only for a problem's sole ratio, with an affine numerator. Add a constraint that keeps the "
@@ -92,6 +84,4 @@ def _curvature(fault: RatioFault, model: Model, ratio: str) -> str:
             "Such a ratio can have many local optima. If it ignores scale, as a ratio of quadratic forms does, it is "
             "an eigenvalue problem (scipy.linalg.eigh); otherwise fix one part by a constraint and optimise the other."
         )
-    return (
-        text + f"Check the direction of the objective or constraint, or replace the {role} by an affine one."
-    )
+    return text + f"Check the direction of the objective or constraint, or replace the {role} by an affine one."

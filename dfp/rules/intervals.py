@@ -62,9 +62,7 @@ class Intervals:
             for side, (variable, limit) in enumerate((constraint.args[::-1], constraint.args)):
                 plain = isinstance(variable, cp.Variable) and variable.sparse_idx is None
                 if plain and limit.is_constant() and variable.shape == constraint.shape:
-                    box = boxes.setdefault(
-                        id(variable), [np.array(end, float) for end in variable.get_bounds()]
-                    )
+                    box = boxes.setdefault(id(variable), [np.array(end, float) for end in variable.get_bounds()])
                     box[side] = (np.minimum if side else np.maximum)(box[side], value_of(limit))
         return {
             key: cp.Variable(np.shape(low), bounds=[low, high])

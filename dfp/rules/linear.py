@@ -19,9 +19,7 @@ def value_of(constant: Expression) -> Array:
     return np.asarray(value.toarray() if sp.issparse(value) else value)
 
 
-def pull_back(
-    node: Expression, weights: Array, part: Callable[[Array], Array] = np.asarray
-) -> dict[int, Array]:
+def pull_back(node: Expression, weights: Array, part: Callable[[Array], Array] = np.asarray) -> dict[int, Array]:
     """For a linear atom, what `weights @ node` puts on each argument that varies, by position.
 
     `part` is applied to the atom's coefficients first.
@@ -42,8 +40,7 @@ def pull_back(
     if isinstance(node, atoms.Selections):
         starts = np.cumsum([0] + [arg.size for arg in node.args])
         labels = [
-            np.arange(a, a + arg.size).reshape(arg.shape, order="F")
-            for a, arg in zip(starts, node.args, strict=False)
+            np.arange(a, a + arg.size).reshape(arg.shape, order="F") for a, arg in zip(starts, node.args, strict=False)
         ]
         sources = np.ravel(node.numeric(labels), order="F").astype(int)
         total = np.bincount(sources, one * weights, starts[-1])
@@ -51,9 +48,7 @@ def pull_back(
     fresh = {i: _zero_like(node.args[i]) for i in places}
     gradients = node.copy([fresh.get(i, arg) for i, arg in enumerate(node.args)]).grad
     jacobians = {i: _sparse(gradients[variable]) for i, variable in fresh.items()}
-    return {
-        i: sp.csr_array((part(j.data), j.indices, j.indptr), j.shape) @ weights for i, j in jacobians.items()
-    }
+    return {i: sp.csr_array((part(j.data), j.indices, j.indptr), j.shape) @ weights for i, j in jacobians.items()}
 
 
 @dataclass
@@ -79,9 +74,7 @@ def expand(root: Expression, weights: Array) -> Combination:
         result.uses_parameters |= any(arg.parameters() for arg in fixed)
         if fixed and not isinstance(node, (atoms.MatMul, atoms.Div)):
             at_zero = [np.zeros(arg.shape) if varies(arg) else value_of(arg) for arg in node.args]
-            result.constant += float(
-                weights @ np.broadcast_to(node.numeric(at_zero), node.shape).ravel(order="F")
-            )
+            result.constant += float(weights @ np.broadcast_to(node.numeric(at_zero), node.shape).ravel(order="F"))
         for i, pulled in pull_back(node, weights).items():
             carried[id(node.args[i])] = carried.get(id(node.args[i]), 0.0) + pulled
     result.terms.reverse()
@@ -94,9 +87,7 @@ def coefficients(affine: Expression, variables: list[cp.Variable]) -> Matrix:
     twin = substitute(affine, {id(old): new for old, new in zip(variables, fresh, strict=True)})
     constant = sp.csr_array(value_of(twin).reshape(-1, 1, order="F"))
     gradients = twin.grad
-    blocks = [
-        _sparse(gradients[v]).T if v in gradients else sp.csr_array((affine.size, v.size)) for v in fresh
-    ]
+    blocks = [_sparse(gradients[v]).T if v in gradients else sp.csr_array((affine.size, v.size)) for v in fresh]
     return sp.csr_array(sp.hstack([*blocks, constant]))
 
 

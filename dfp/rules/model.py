@@ -99,10 +99,7 @@ class Model:
         push = -1 if isinstance(constraint, atoms.Inequality) else 0
         counts = len(self.quotients), len(self._roots)
         lifted = self._lift(difference, push, lone=_is_lone(difference))
-        if (
-            not _bends_with(lifted, push)
-            and (divided := self.rewriter.divide_out(difference)) is not difference
-        ):
+        if not _bends_with(lifted, push) and (divided := self.rewriter.divide_out(difference)) is not difference:
             del self.quotients[counts[0] :], self._roots[counts[1] :]
             return self._lift_comparison(constraint, divided)
         if lifted is constraint.expr:
@@ -147,9 +144,7 @@ def _outside_quotients(node: Expression) -> bool:
 
 def _is_lone(root: Expression) -> bool:
     """Whether nothing varies in the expression but one scalar quotient."""
-    ends = [
-        n for n in nodes([root], _outside_quotients) if atoms.is_quotient(n) or isinstance(n, cp.Variable)
-    ]
+    ends = [n for n in nodes([root], _outside_quotients) if atoms.is_quotient(n) or isinstance(n, cp.Variable)]
     return len(ends) == 1 and ends[0].size == 1
 
 

@@ -77,9 +77,7 @@ def _scalar_root(quadratic: Combination, multiply_out: bool) -> Root | None:
         elif _is_square(node):
             forms.append((node.args[0], _matrix_of(node, weights), node.args[0]))
             baked |= any(arg.parameters() for arg in node.args[1:])
-        elif _is_product(node) and node.args[0].size == node.args[1].size == max(
-            node.args[0].shape, default=1
-        ):
+        elif _is_product(node) and node.args[0].size == node.args[1].size == max(node.args[0].shape, default=1):
             inner = isinstance(node, atoms.Multiply) or node.size == 1
             if not inner:
                 return None
@@ -90,9 +88,7 @@ def _scalar_root(quadratic: Combination, multiply_out: bool) -> Root | None:
         return None  # concave, which CVXPY takes as it is
     if not linear and quadratic.constant >= 0 and all(left is right for left, _, right in forms):
         try:
-            return Root(
-                _stacked_norm([(x, factor(matrix)) for x, matrix, _ in forms], quadratic.constant), baked
-            )
+            return Root(_stacked_norm([(x, factor(matrix)) for x, matrix, _ in forms], quadratic.constant), baked)
         except Indefinite:
             if len(forms) == 1 and isinstance(forms[0][0], cp.Variable):
                 raise
@@ -132,9 +128,7 @@ def _multiplied_out(forms: list[Any], linear: list[tuple[Array, Expression]], co
     last = sp.csr_array(([1.0], ([0], [size - 1])), shape=(1, size))
     total = constant * (last.T @ last)
     for left, matrix, right in forms:
-        total = total + coefficients(left, variables).T @ sp.csr_array(matrix) @ coefficients(
-            right, variables
-        )
+        total = total + coefficients(left, variables).T @ sp.csr_array(matrix) @ coefficients(right, variables)
     for weights, node in linear:
         total = total + last.T @ sp.csr_array(weights[None]) @ coefficients(node, variables)
     total = sp.csr_array(total + total.T) / 2

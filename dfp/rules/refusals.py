@@ -52,7 +52,7 @@ def _is_absent_limit(node: Expression, item: Any) -> bool:
     if not isinstance(item, atoms.Inequality):
         return False
     low, high = item.args
-    return (node is high and (_data(node) > -np.inf).all()) or (node is low and (_data(node) < np.inf).all())
+    return bool((node is high and (_data(node) > -np.inf).all()) or (node is low and (_data(node) < np.inf).all()))
 
 
 def require_plain_parts(quotient: Expression, typed: Expression, rewriter: Rewriter) -> None:
@@ -110,7 +110,7 @@ def _diagnose(node: Expression, rewriter: Rewriter, typed: Typed) -> str:
             other = next((arg for arg in bent if arg.is_convex() != bent[0].is_convex()), bent[1])
             parts = " and ".join(f"{show(typed(arg))} is {describe(arg)}" for arg in (bent[0], other))
             return f"In {text}, {parts}. They must bend the same way."
-        return f"{text} scales a {describe(bent[0])} expression by a constant of unknown or mixed sign. Declare its sign."
+        return f"{text} scales a {describe(bent[0])} expression by a constant of unknown sign. Declare its sign."
     if not bent or not (node.is_atom_convex() or node.is_atom_concave()):
         return f"{text} is neither convex nor concave, so DCP has no rule for it."
     return (

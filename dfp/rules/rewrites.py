@@ -34,11 +34,7 @@ class Rewriter:
         """inv_pos(b) -> 1 / b throughout, for an expression that is not DCP with those atoms as they are."""
 
         def change(node: Expression, old: Expression) -> Expression:
-            if (
-                varies(node)
-                and (atoms.exponent(node) or 0) < 0
-                and not any(map(atoms.is_quotient, nodes([node])))
-            ):
+            if varies(node) and (atoms.exponent(node) or 0) < 0 and not any(map(atoms.is_quotient, nodes([node]))):
                 node = 1 / _denominator_of_power(node, self)
             return self.trace(node, old)
 
@@ -102,9 +98,7 @@ def _reciprocal(node: Expression, rewriter: Rewriter) -> tuple[Expression | None
         return None, _denominator_of_power(node, rewriter)
     if atoms.is_quotient(node):
         return None if varies(node.args[0]) else (node.args[0], node.args[1])
-    if not (
-        isinstance(node, (atoms.Promote, atoms.Neg, atoms.Multiply, atoms.Div)) and atoms.is_linear_atom(node)
-    ):
+    if not (isinstance(node, (atoms.Promote, atoms.Neg, atoms.Multiply, atoms.Div)) and atoms.is_linear_atom(node)):
         return None
     inner = next(arg for arg in node.args if varies(arg))
     if (found := _reciprocal(inner, rewriter)) is None:
@@ -130,20 +124,20 @@ def reciprocal_of_quotient(node: Expression, rewriter: Rewriter) -> Expression |
 def difference_of_logs(node: Expression, rewriter: Rewriter) -> Expression | None:
     """c log(a) - c log(b) -> c log(a / b), also under `sum`"""
     addends = _addends(node)
-    waiting: dict[tuple[float, bool, tuple[int, ...]], list[int]] = {}
+    waiting: dict[tuple[float, bool, tuple[int, ...]], list[tuple[int, Expression]]] = {}
     merged: dict[int, Expression | None] = {}
     for i, (weight, term) in enumerate(addends):
         if (argument := _log_argument(term)) is None or weight == 0:
             continue
         summed = isinstance(term, atoms.Sum)
         if partners := waiting.get((-weight, summed, argument.shape)):
-            j = partners.pop(0)
-            top, bottom = (_log_argument(addends[k][1]) for k in ((i, j) if weight > 0 else (j, i)))
+            j, other = partners.pop(0)
+            top, bottom = (argument, other) if weight > 0 else (other, argument)
             rewriter.keep_positive(bottom)
             logarithm = cp.log(top / bottom)
             merged[i], merged[j] = None, _times(abs(weight), cp.sum(logarithm) if summed else logarithm)
         else:
-            waiting.setdefault((weight, summed, argument.shape), []).append(i)
+            waiting.setdefault((weight, summed, argument.shape), []).append((i, argument))
     if not merged:
         return None
     kept = [merged[i] if i in merged else _times(*addend) for i, addend in enumerate(addends)]
@@ -191,7 +185,7 @@ def _times(weight: float, term: Expression) -> Expression:
 
 def gains_over_losses(node: Expression, rewriter: Rewriter) -> Expression | None:
     """sum(pos(e)) / sum(neg(e)) -> 1 + sum(e) / sum(neg(e)), with any weights in proportion"""
-    if node.size != 1 or not all(part.is_convex() and not part.is_affine() for part in node.args):
+    if node.size != 1 or not all(not part.is_affine() and part.is_convex() for part in node.args[::-1]):
         return None
     top, bottom = (expand(part, np.ones(1)) for part in node.args)
     gains, losses = ([_positive_part(*term) for term in side.terms] for side in (top, bottom))
@@ -202,9 +196,7 @@ def gains_over_losses(node: Expression, rewriter: Rewriter) -> Expression | None
         if gain is None or loss is None or gain[1].size != loss[1].size:
             return None
         proportion = proportion or gain[0].sum() / loss[0].sum()
-        if not np.allclose(gain[0], proportion * loss[0], rtol=1e-13, atol=0) or not _opposite(
-            gain[1], loss[1]
-        ):
+        if not np.allclose(gain[0], proportion * loss[0], rtol=1e-13, atol=0) or not _opposite(gain[1], loss[1]):
             return None
         baked |= bool((gain[1] + loss[1]).parameters()) and not _negations(gain[1], loss[1])
         total.append(gain[0] @ flat(loss[1]))

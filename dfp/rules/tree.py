@@ -1,12 +1,13 @@
 """Walks over expression trees. They use no recursion, and visit a shared node once."""
 
 from collections.abc import Callable, Iterable, Iterator
+from typing import TypeAlias
 
 import cvxpy as cp
 
 from dfp.rules.atoms import Atom
 
-Expression = cp.Expression
+Expression: TypeAlias = cp.Expression
 
 
 def children(node: Expression) -> list[Expression]:
@@ -14,9 +15,7 @@ def children(node: Expression) -> list[Expression]:
     return node.args if isinstance(node, Atom) else []
 
 
-def nodes(
-    roots: Iterable[Expression], enter: Callable[[Expression], bool] | None = None
-) -> Iterator[Expression]:
+def nodes(roots: Iterable[Expression], enter: Callable[[Expression], bool] | None = None) -> Iterator[Expression]:
     """Every node, each after its arguments. Those of a node that `enter` rejects are skipped."""
     seen: set[int] = set()
     stack = [(root, False) for root in reversed(list(roots))]

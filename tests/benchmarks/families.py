@@ -17,9 +17,6 @@ class LinearRatio:
         ratio = (self.c @ x + 1) / (self.d @ x + self.n / 10)
         return cp.Problem(cp.Maximize(ratio), [self.A @ x <= self.b, x <= 1])
 
-    def quasiconvex(self):
-        return self.typed()
-
     def by_hand(self, solver):
         y, t = cp.Variable(self.n, nonneg=True), cp.Variable(nonneg=True)
         # Normalised to n, not 1, so that y is near 1 and the solver's tolerances mean something.
@@ -40,9 +37,6 @@ class FactorSharpe:
         w = cp.Variable(self.n, nonneg=True)
         return cp.Problem(cp.Maximize(self.mu @ w / self.risk(w)), [cp.sum(w) == 1, w <= 20 / self.n])
 
-    def quasiconvex(self):
-        return self.typed()
-
     def by_hand(self, solver):
         y, t = cp.Variable(self.n, nonneg=True), cp.Variable(nonneg=True)
         constraints = [cp.sum(y) == t, y <= 20 / self.n * t, self.risk(y) <= 1]
@@ -57,9 +51,6 @@ class EnergyEfficiency:
         p = cp.Variable(self.n, nonneg=True)
         rate = cp.sum(cp.log(1 + cp.multiply(self.gain, p)))
         return cp.Problem(cp.Maximize(rate / (cp.sum(p) + self.n / 10)), [cp.sum(p) <= self.n / 10])
-
-    def quasiconvex(self):
-        return self.typed()
 
     def by_hand(self, solver):
         y, t = cp.Variable(self.n, nonneg=True), cp.Variable(nonneg=True)
@@ -76,12 +67,7 @@ class MaxMinSinr:
 
     def typed(self):
         p = cp.Variable(self.n, nonneg=True)
-        return cp.Problem(
-            cp.Maximize(cp.min(cp.multiply(self.own, p) / (self.cross @ p + self.noise))), [p <= 1]
-        )
-
-    def quasiconvex(self):
-        return self.typed()
+        return cp.Problem(cp.Maximize(cp.min(cp.multiply(self.own, p) / (self.cross @ p + self.noise))), [p <= 1])
 
 
 class SumOfRatios:
@@ -94,9 +80,7 @@ class SumOfRatios:
 
     def typed(self):
         x = cp.Variable(self.n, nonneg=True)
-        return cp.Problem(
-            cp.Maximize(cp.sum((self.C @ x + self.c0) / (self.D @ x + self.d0))), [self.A @ x <= self.b]
-        )
+        return cp.Problem(cp.Maximize(cp.sum((self.C @ x + self.c0) / (self.D @ x + self.d0))), [self.A @ x <= self.b])
 
 
 class Assortment:

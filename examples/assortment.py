@@ -1,0 +1,19 @@
+"""Which products to offer, when each customer segment chooses by a logit model of its own."""
+
+import cvxpy as cp
+import numpy as np
+
+import dfp
+
+rng = np.random.default_rng(0)
+segments, products, shelf = 4, 25, 6
+share = rng.dirichlet(np.ones(segments))
+margin = rng.uniform(5, 20, products)
+appeal = np.exp(rng.normal(0, 1.2, (segments, products)) - 0.1 * margin)
+
+offered = cp.Variable(products, boolean=True, name="offered")
+profit_by_segment = ((appeal * margin) @ offered) / (1 + appeal @ offered)
+
+result = dfp.solve(cp.Maximize(share @ profit_by_segment), [cp.sum(offered) <= shelf])
+print(result)
+print(f"Offer {np.flatnonzero(offered.value)}; profit per customer by segment {result.ratios[0].value.round(2)}")

@@ -1,0 +1,21 @@
+"""The feed mix with the least cost per kilogram of protein, with its percentages written as ratios."""
+
+import cvxpy as cp
+import numpy as np
+
+import dfp
+
+rng = np.random.default_rng(0)
+ingredients = 8
+protein, fibre = rng.uniform(0.08, 0.45, ingredients), rng.uniform(0.02, 0.15, ingredients)
+price = 0.15 + protein * rng.uniform(0.5, 1, ingredients)  # per kilogram
+stock, setup = rng.uniform(300, 900, ingredients), 120
+
+amount = cp.Variable(ingredients, nonneg=True, name="amount")
+total = cp.sum(amount)
+fibre_limit = fibre @ amount / total <= 0.07
+constraints = [amount <= stock, total >= 1000, amount / total <= 0.3, fibre_limit]
+
+result = dfp.solve(cp.Minimize((price @ amount + setup) / (protein @ amount)), constraints)
+print(f"{result.value:.4f} per kilogram of protein, from {amount.value.round()} kg")
+print(f"One more point of fibre would save {0.01 * fibre_limit.dual_value:.4f}.")
