@@ -63,7 +63,7 @@ def conclude(problem: cp.Problem, session: Session, monitor: Monitor, verdict: V
         {variable.id: verdict.values.get(variable.id) for variable in problem.variables()},
     )
     monitor.log.close(result)
-    return Answer(result, verdict.duals, session.pool.solver_for(session.program.region), monitor.interrupted)
+    return Answer(result, verdict.duals, session.pool.in_use, monitor.interrupted)
 
 
 def _in_domain(problem: cp.Problem, session: Session, monitor: Monitor) -> Verdict:

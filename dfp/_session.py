@@ -1,5 +1,6 @@
 """What is kept between solves of one problem: its compilation, its presolve, and its live solvers."""
 
+import copy
 import threading
 import weakref
 from collections.abc import Iterator
@@ -47,9 +48,10 @@ class Session:
             compiler = self._compilers[confined] = Compiler(Model(problem, confined), exposed)
         self.compiler, self.model = compiler, compiler.model
         self.program: RatioProgram = compiler.program()
-        wanted = dict(options.solver_options or {})
-        if (self.pool.name, self.pool.options) != (options.solver, wanted):
-            self.pool, self._frame = Pool(options.solver, wanted), None
+        wanted = copy.deepcopy(dict(options.solver_options or {}))
+        if self.pool.main is None or (self.pool.name, self.pool.options) != (options.solver, wanted):
+            main = "HIGHS" if self.program.region.is_linear else "CLARABEL"
+            self.pool, self._frame = Pool(options.solver, wanted, main), None
 
     def require_solver(self, options: Options) -> None:
         if options.solver is not None:
@@ -58,7 +60,7 @@ class Session:
     def restart(self) -> None:
         """Forget every solver's state."""
         deadlines = self.pool.deadline, self.pool.search_deadline
-        self.pool, self._frame = Pool(self.pool.name, self.pool.options), None
+        self.pool, self._frame = Pool(self.pool.name, self.pool.options, self.pool.main), None
         self.pool.deadline, self.pool.search_deadline = deadlines
 
     def cases(self, scale: bool = True) -> list[Case]:

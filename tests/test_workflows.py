@@ -124,6 +124,14 @@ def test_sums_on_other_solvers(solver):
     assert_optimal(problem, dfp.solve(problem).value, solver=solver)
 
 
+def test_options_go_to_the_default_solver_only():
+    """The denominator's sign takes a linear solve, and HiGHS would reject Clarabel's option."""
+    x = cp.Variable(2)
+    problem = cp.Problem(cp.Maximize(cp.sqrt(x[0]) / (x[0] - x[1])), [x[0] - x[1] >= 1, x[1] <= -4, x[0] + x[1] <= 9])
+    assert_optimal(problem, 0.25, solver_options={"max_iter": 100})
+    assert problem.solver_stats.solver_name == "CLARABEL"
+
+
 def test_solver_that_does_not_fit():
     with pytest.raises(cp.SolverError, match=r"HIGHS does not handle second-order cones.*CLARABEL"):
         dfp.solve(sharpe()[0], solver="HIGHS")

@@ -54,7 +54,9 @@ _WORTH_PRESOLVING = 20_000  # nonzeros
 
 class Highs:
     def __init__(self, options: Mapping[str, Any]) -> None:
-        self._options = options
+        # CVXPY takes these either way.
+        self._options = {name: value for name, value in options.items() if name != "highs_options"}
+        self._options |= options.get("highs_options", {})
         self._highs = highspy.Highs()
         self._current: dict[str, Any] = {}
         self._region: Region | None = None

@@ -22,12 +22,18 @@ _NATIVE: dict[str, type[Highs] | type[Clarabel]] = {"HIGHS": Highs, "CLARABEL": 
 class Pool:
     """Models are kept by `slot`, so that a run of similar solves shares one, across calls of `solve` too."""
 
-    def __init__(self, name: str | None, options: Mapping[str, Any]) -> None:
-        self.name, self.options = name, options
+    def __init__(self, name: str | None, options: Mapping[str, Any], main: str | None = None) -> None:
+        """With no solver named, both defaults may be used, and the options are for the `main` one."""
+        self.name, self.options, self.main = name, options, name or main
         self.deadline = self.search_deadline = np.inf
         self.interrupted = False
         self._tall: dict[str, Tall] = {}
         self._models: dict[tuple[str, str], Clarabel | Highs | Other] = {}
+
+    @property
+    def in_use(self) -> str:
+        """The solver to report: a linear problem can need Clarabel, for ratios that are cones in disguise."""
+        return "CLARABEL" if any(name == "CLARABEL" for name, _ in self._models) else self.main or ""
 
     def solver_for(self, region: Region) -> str:
         return self.name or ("HIGHS" if region.is_linear else "CLARABEL")
@@ -91,7 +97,8 @@ class Pool:
     def _model(self, name: str, slot: str) -> Clarabel | Highs | Other:
         if (name, slot) not in self._models:
             native = _NATIVE.get(name)
-            self._models[name, slot] = native(self.options) if native else Other(name, self.options)
+            options = self.options if name == self.main else {}
+            self._models[name, slot] = native(options) if native else Other(name, options)
         return self._models[name, slot]
 
 

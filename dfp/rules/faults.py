@@ -4,7 +4,7 @@ import numpy as np
 
 from dfp._errors import DenominatorError, DFPError
 from dfp.program.arrays import Array
-from dfp.program.ratios import Flaw, RatioFault
+from dfp.program.ratios import AFFINE, Flaw, RatioFault
 from dfp.rules.model import Model, curvature
 from dfp.rules.printing import describe, numbers, show
 
@@ -79,6 +79,8 @@ def _curvature(fault: RatioFault, model: Model, ratio: str) -> str:
     numerator_fits = (1 if up else -1) * fault.sign * curvature(top) <= 0
     role, part = ("denominator", bottom) if numerator_fits else ("numerator", top)
     text += f"Here the {role} {show(model.rewriter.typed(part))} is {describe(part)}. "
+    if curvature(top) == AFFINE and not top.is_nonneg():
+        text += "If the numerator is meant to be negative, write the ratio as -(a / b). "
     if curvature(top) == curvature(bottom):
         return text + (
             "Such a ratio can have many local optima. If it ignores scale, as a ratio of quadratic forms does, it is "
