@@ -75,8 +75,8 @@ def _in_domain(problem: cp.Problem, session: Session, monitor: Monitor) -> Verdi
         monitor.set_deadlines(session.pool)
         region = session.program.region
         monitor.log.say(
-            f"Your problem has {len(session.program.ratios)} ratios. It compiles to {region.width - 1} columns, "
-            f"{len(region.equal)} linear rows and {len(region.cones)} cones."
+            f"Ratios: {len(session.program.ratios)}. Columns: {region.width - 1}. "
+            f"Linear rows: {len(region.equal)}. Cones: {len(region.cones)}."
         )
         if is_quadratic_program(session):
             return solve_quadratic_program(session, monitor)

@@ -10,7 +10,7 @@ import dfp
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-pytestmark = pytest.mark.filterwarnings("ignore:dfp ended with")
+pytestmark = pytest.mark.filterwarnings("ignore:dfp ended with", "ignore:Of 3 scenarios")
 
 
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)

@@ -202,7 +202,7 @@ def test_numerator_negative_away_from_the_optimum():
 
 @pytest.mark.parametrize("how", ["callback", "interrupt", "iterations"])
 def test_stopping_early(how):
-    problem, _, _ = random_sum(6, 12, 1)
+    problem, _, _ = random_sum(6, 12, 3)
     best = dfp.solve(problem).value
 
     def interrupt(entry):
@@ -228,7 +228,7 @@ def test_no_time_at_all():
 
 
 def test_search_with_no_memory_to_spare(monkeypatch):
-    problem, _, _ = random_sum(6, 12, 1)
+    problem, _, _ = random_sum(6, 12, 3)
     best = dfp.solve(problem).value
     monkeypatch.setattr(tree, "MEMORY", 0)
     assert_optimal(problem, best)

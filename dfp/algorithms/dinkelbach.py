@@ -99,8 +99,10 @@ class _Newton:
             return Outcome(End.NEGATIVE, culprit=self.index)
         if self.curvature == CONVEX and q == 0 and found.bound < -ZERO:
             return Outcome(End.NEGATIVE, bound=0.0, culprit=self.index)
-        if d > (ZERO if p.region.is_linear else 1e-6) or self.floor > 0:
-            run.offer(point, float(p.ratios(point)[0]))
+        if d > (ZERO if p.region.is_linear else 1e-6) or p.den.floor[0] > 0:
+            first = run.point is None
+            if run.offer(point, float(p.ratios(point)[0])) and first and not self.floor and not p.region.is_linear:
+                self._raise_floor(run.value)
         elif n > ZERO or not p.region.is_linear:
             raise Degenerate
         elif run.point is None and self.ray is None:
@@ -124,13 +126,19 @@ class _Newton:
         wanted = 1e-12 if self.p.region.is_linear and not self.p.region.has_integers else 1e-8
         return bool(self.run.bound - best <= min(wanted * abs(best), self.run.tolerance))
 
+    def _raise_floor(self, best: float) -> None:
+        """Only points about as good as the best need a floor under their denominator."""
+        p = self.p
+        good = p.region.relaxed().add_rows(p.level_rows(np.array([best - 0.01 * abs(best)])))
+        lowest = self.run.pool.solve(good, -p.d, accuracy=1e-6)
+        if lowest.solved and lowest.accurate and -lowest.bound > 1e-6:
+            self.floor = max(self.floor, -lowest.bound)
+
     def _prove(self, found: Solution, q: float, best: float) -> bool:
-        """At the root, with a floor too low to give a bound. Only good points need one."""
+        """At the root, with a floor too low to close the gap."""
         p, run = self.p, self.run
         if run.bound - best > min(1e-7 * abs(best), run.tolerance):
-            near = best - 0.01 * abs(best)
-            good = p.region.relaxed().add_rows(p.level_rows(np.array([near])))
-            self.floor = max(self.floor, -run.pool.solve(good, -p.d, accuracy=1e-8).bound)
+            self._raise_floor(best)
             self._bound(found, q)
         if run.bound > max(run.cutoff, best) and p.region.has_integers:
             above = best + 0.5 * run.tolerance

@@ -36,8 +36,9 @@ _TIGHT = {
     "static_regularization_constant": 1e-10,
 }
 _CAUTIOUS = {**_USUAL, "max_step_fraction": 0.8, "equilibrate_enable": False, "max_iter": 500}
+_FINE = {**_USUAL, "tol_feas": 1e-9}
 # Settings, and whether to rescale around the last point.
-_ATTEMPTS = ((_USUAL, False), (_TIGHT, False), (_TIGHT, True), (_CAUTIOUS, True), (_CAUTIOUS, False))
+_RETRIES = ((_TIGHT, False), (_TIGHT, True), (_CAUTIOUS, True), (_CAUTIOUS, False))
 
 
 class Clarabel:
@@ -50,7 +51,9 @@ class Clarabel:
         if self._layout is None or self._layout.region is not region:
             self._layout, self._solver = _Layout(region), None
         best, guess, status = None, None, ""
-        for preset, rescale in _ATTEMPTS:
+        # On symmetric cones one more iteration often saves a second solve; on the others it takes several.
+        first = _FINE if accuracy is None and "exp" not in region.cone_kinds else _USUAL
+        for preset, rescale in ((first, False), *_RETRIES):
             if rescale and guess is None:
                 continue
             status, found = self._attempt(self._layout, cost, preset, guess if rescale else None, deadline)
@@ -67,9 +70,9 @@ class Clarabel:
                 continue
             guess = found.point
             best = found if best is None else _best_of(region, cost, best, found)
-            wanted = max(2e-8 * abs(best.value), 1e-11) if accuracy is None else accuracy
+            wanted = max(1.5e-7 * abs(best.value), 5e-11) if accuracy is None else 5 * accuracy
             # A near miss is not worth the last resorts.
-            if best.accurate and best.error <= wanted * (5 if preset is _USUAL else 20):
+            if best.accurate and best.error <= wanted * (1 if preset is first else 3):
                 break
         if best is None or best.residual > REDUCED_ACCURACY:
             raise SolverError(
@@ -88,7 +91,8 @@ class Clarabel:
             matrix = turn @ matrix @ sp.diags_array(columns)
             size = np.abs(cost * columns)[1:].max() or 1.0
         q = -(cost * columns)[1:] / size
-        if preset is _USUAL and self._solver is not None and self._solver.is_data_update_allowed():
+        reusable = preset is _USUAL or preset is _FINE
+        if reusable and self._solver is not None and self._solver.is_data_update_allowed():
             solver = self._solver
             solver.update(q=q, settings=settings)
         else:
@@ -99,7 +103,7 @@ class Clarabel:
             parts = (-whole.data[start:], whole.indices[start:], whole.indptr[1:] - start)
             a = sp.csc_matrix(parts, shape=(whole.shape[0], count))
             solver = clarabel.DefaultSolver(sp.csc_matrix((count, count)), q, a, b, layout.cones, settings)
-            if preset is _USUAL:
+            if reusable:
                 self._solver = solver
         raw = solver.solve()
         point = np.concatenate([[1.0], raw.x]) * columns
