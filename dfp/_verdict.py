@@ -1,4 +1,4 @@
-"""From an algorithm's outcome to a status. `optimal` is given here and nowhere else."""
+"""From an algorithm's outcome to a status. Nothing is `optimal` unless `grade` says so."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -16,7 +16,7 @@ from dfp.algorithms.run import End, Outcome, Run
 from dfp.presolve.signs import Proof
 from dfp.presolve.zeros import require_nonzero
 from dfp.program.arrays import Array
-from dfp.program.ratios import AFFINE, CONVEX, Flaw, RatioFault
+from dfp.program.ratios import CONVEX, Flaw, RatioFault
 from dfp.program.standard import Kind
 from dfp.rules import faults
 from dfp.rules.printing import show
@@ -118,6 +118,8 @@ class Judge:
         if outcome.end is not End.STOPPED and status is not Status.OPTIMAL:
             self._require_described(seen)
         searched = self._case.standard.kind is not Kind.SINGLE and sense * (bound - value) > 0
+        if outcome.end is End.UNATTAINED and not self._approaches(seen, value, outcome.value):
+            status = None
         if outcome.end is End.UNATTAINED and status is not None:
             status = Status.UNATTAINED
         elif outcome.end in (End.STOPPED, End.STATIONARY) and feasible:
@@ -135,6 +137,10 @@ class Judge:
             bound = value if abs(value - bound) <= allowed or status is Status.OPTIMAL_INACCURATE else sense * np.inf
         gap = gauge.gap(value, bound, outcome.value)
         return Verdict(status, value, bound, gap, note + self._sides() + self._assumed(), seen.ratios, values, duals)
+
+    def _approaches(self, seen: Inspection, supremum: float, level: float) -> bool:
+        scale = self._case.unit * (min(self._gauge.slope(level), 1.0) or 1.0)
+        return abs(seen.value - supremum) <= 1e-2 * max(abs(supremum), 0.1 * np.nan_to_num(scale, nan=1.0))
 
     def _complaint(self, seen: Inspection, bound: float) -> str:
         if seen.zero.any():
@@ -164,10 +170,13 @@ class Judge:
         )
         if p.kind is not Kind.GENERAL:
             point = find_point(p.over(p.region.add_rows(p.level_rows(2 * level - p.shift))), self._run).point
-        if point is None or ((p.den.curvature != AFFINE).all() and p.kind is Kind.GENERAL):
-            raise cp.SolverError(f"The objective tends to {limit:.9g}, but no point near that was found. {note}")
+        failure = cp.SolverError(f"The objective tends to {limit:.9g}, but no point near that was found. {note}")
+        if point is None:
+            raise failure
         values, _ = self._session.compiler.restore(self._case.point(point), None)
         seen = inspect(self._model, values)
+        if not self._approaches(seen, limit, 0.0) or grade(seen, 0.0, 0.0, True) is None:
+            raise failure
         verdict = Verdict(Status.UNATTAINED, limit, limit, 0.0, note, seen.ratios, values)
         if seen.value == limit and grade(seen, 0.0, 0.0, True) is Status.OPTIMAL and self._gauge.slope(level) == 0:
             return replace(verdict, status=Status.OPTIMAL, message="The objective is at the most that it can be.")

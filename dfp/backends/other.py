@@ -56,8 +56,6 @@ def run_solver(problem: cp.Problem, name: str, options: Mapping[str, Any], deadl
     settings = dict(_ACCURATE.get(name, {}))
     if name == "SCS" and "eps" in options:
         settings = {}
-    if name == "SCIP" and not problem.is_mixed_integer():
-        settings["limits/nodes"] = 300  # a convex problem needs one; more is SCIP chasing rounding for ever
     if np.isfinite(deadline) and name in _TIME_LIMIT:
         settings[_TIME_LIMIT[name]] = max(deadline - time.perf_counter(), 1e-3)
     settings |= options
@@ -82,8 +80,13 @@ class Other:
         model = Modelled(region)
         # Some solvers refuse a problem with no constraint.
         constraints = model.constraints or [0 * model.x[0] <= 1]
+        options = self._options
+        if self._name == "SCIP" and not region.has_integers:
+            # Without an integer variable CVXPY turns SCIP's presolve off, and SCIP can then crash on a cone.
+            constraints = [*constraints, cp.Variable(boolean=True) <= 0]
+            options = {"limits/nodes": 300, **options}  # a convex problem needs one; more is chasing rounding
         problem = cp.Problem(cp.Maximize(cost[1:] @ model.x), constraints)
-        run_solver(problem, self._name, self._options, deadline)
+        run_solver(problem, self._name, options, deadline)
         if problem.status == cp.INFEASIBLE:
             return INFEASIBLE
         if problem.status in (cp.UNBOUNDED, "infeasible_or_unbounded"):
@@ -99,7 +102,7 @@ class Other:
 
     def _measure(self, model: Modelled, problem: cp.Problem, cost: Array) -> Solution:
         region, point = model.region, model.point()
-        # SCIP's multipliers belong to its presolved problem, but it reports a bound of its own.
+        # SCIP gives no multipliers, but a bound of its own.
         duals = None if region.has_integers or self._name == "SCIP" else model.duals()
         if duals is not None:
             return certify(region, cost, point, duals, None if model.slack is None else model.slack.value)
