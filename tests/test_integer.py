@@ -78,6 +78,15 @@ def test_signs_are_judged_on_the_integer_points():
     assert_optimal(cp.Problem(cp.Minimize((n + 1) / (n - m))), -5)
 
 
+def test_function_of_ratios_over_a_cone():
+    x = cp.Variable(2, integer=True, bounds=[0, 2])
+    objective = cp.abs((x[0] + 2) / (2 * x[0] + 1) + 0.75) + 0.5 * cp.exp((3 * x[0] + 2 * x[1] + 2) / 4) / (
+        3 * x[0] + 1
+    )
+    constraints = [cp.sum(x) <= 2.5, x[1] <= 1, (2 * x[1] - x[0]) / (2 * cp.sum(x) + 1) >= -0.5]
+    assert_optimal(cp.Problem(cp.Minimize(objective), constraints), 1.55 + np.exp(2) / 14)
+
+
 def test_unbounded_integers():
     n, m = cp.Variable(integer=True, nonneg=True), cp.Variable(integer=True, nonneg=True)
     assert_unattained(cp.Problem(cp.Maximize((2 * n + 1) / (n + m + 1))), 2)

@@ -5,7 +5,6 @@ import itertools
 import cvxpy as cp
 import numpy as np
 import pytest
-import scipy.sparse as sp
 from helpers import LINEAR, assert_optimal, market, near
 from scipy.optimize import linprog
 
@@ -14,7 +13,7 @@ import dfp
 
 def packing(n, m, seed):
     rng = np.random.default_rng(seed)
-    A = sp.random_array((m, n), density=5 / m, rng=rng).toarray()
+    A = rng.uniform(0, 1, (m, n)) * (rng.random((m, n)) < 5 / m)
     return A, 0.3 * A.sum(axis=1) + 0.1, rng.uniform(0, 1, n), rng.uniform(0.1, 1.1, n)
 
 

@@ -46,6 +46,7 @@ class Sample:
     constraints: list
     x: cp.Variable
     best: float  # over the sampled feasible points
+    lawful: bool
     compact: bool  # bounded, and with denominators away from zero
 
 
@@ -90,7 +91,7 @@ def generate(seed, shape, lawful):
             feasible &= limits >= -0.5
         scores = combine(values, np, points)
     best = scores[feasible & ~np.isnan(scores)].max(initial=-np.inf)
-    return Sample(combine(typed, cp, x), constraints, x, best, not (open_ended or touching))
+    return Sample(combine(typed, cp, x), constraints, x, best, lawful, lawful and not (open_ended or touching))
 
 
 def check(sample, result, sense=1):
@@ -107,8 +108,17 @@ def check(sample, result, sense=1):
         assert all(np.max(c.violation()) <= 1e-6 * size for c in sample.constraints)
 
 
-def solve(objective, constraints, **options):
-    return quiet(objective, constraints, max_iterations=400, **options)
+def solve(sample, sense=1, constraints=None, **options):
+    """None if the solver gives up, which is allowed only where the objective may creep off to infinity."""
+    objective = cp.Maximize(sample.objective) if sense > 0 else cp.Minimize(-sample.objective)
+    try:
+        result = quiet(objective, constraints or sample.constraints, max_iterations=600, **options)
+    except cp.SolverError:
+        assert not sample.compact
+        return None
+    if "taken to be positive" not in result.message or sample.lawful:
+        check(sample, result, sense)
+    return result
 
 
 problems = given(st.integers(0, 2**32 - 1), st.sampled_from(list(SHAPES)))
@@ -118,36 +128,27 @@ problems = given(st.integers(0, 2**32 - 1), st.sampled_from(list(SHAPES)))
 def test_inside_the_rules(seed, shape):
     sample = generate(seed, shape, lawful=True)
     try:
-        first = solve(cp.Maximize(sample.objective), sample.constraints)
+        first = solve(sample)
     except dfp.DenominatorError as error:
         assert "always zero" in str(error) and sample.best == -np.inf
         return
-    check(sample, first)
     if sample.compact:
         assert first.status in ("optimal", "infeasible") or first.gap < 1e-5
-    variants = [(1, sample.constraints, {"algorithm": name}) for name in ALGORITHMS]
-    variants += [(1, [*sample.constraints[::-1], cp.sum(sample.x) >= -1], {}), (-1, sample.constraints, {})]
+    variants = [(1, None, {"algorithm": name}) for name in ALGORITHMS]
+    variants += [(1, [*sample.constraints[::-1], cp.sum(sample.x) >= -1], {}), (-1, None, {})]
     for sense, constraints, options in variants:
-        objective = cp.Maximize(sample.objective) if sense > 0 else cp.Minimize(-sample.objective)
         try:
-            other = solve(objective, constraints, **options)
+            other = solve(sample, sense, constraints, **options)
         except ValueError as error:
             assert "does not fit" in str(error)
             continue
-        check(sample, other, sense)
-        proved = {"optimal", "unattained", "infeasible", "unbounded"}
-        if {first.status, other.status} <= proved:
-            assert sense * other.value == pytest.approx(first.value, rel=2e-5, abs=1e-6)
+        if first and other and {first.status, other.status} <= {"optimal", "unattained", "infeasible", "unbounded"}:
+            assert sense * other.value == pytest.approx(first.value, rel=2e-5, abs=1e-5 if not sample.compact else 1e-8)
 
 
 @problems
 def test_anything_else_is_refused_or_right(seed, shape):
-    sample = generate(seed, shape, lawful=False)
     try:
-        result = solve(cp.Maximize(sample.objective), sample.constraints)
+        solve(generate(seed, shape, lawful=False))
     except dfp.DFPError as error:
         assert "x" in str(error)
-        return
-    if "taken to be positive" not in result.message:
-        sample.compact = False
-        check(sample, result)

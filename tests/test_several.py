@@ -191,6 +191,12 @@ def test_a_ratio_that_cannot_be_bounded_is_named():
     assert "(y + 1) / x" in result.message
 
 
+def test_fixed_point_on_its_way_to_a_pole():
+    x, y = pair(bounds=[0, 3])
+    result = quiet(cp.Maximize((x + 2 * y) / (6 * x) - cp.abs((2 * x - y) / (x + y) - 0.75)), algorithm="fixed-point")
+    assert result.status == "stationary" and result.value > 1e3
+
+
 def test_numerator_negative_away_from_the_optimum():
     x = cp.Variable(bounds=[-3, 3])
     grid = np.linspace(-3, 3, 600_001)

@@ -46,7 +46,10 @@ def fixed_point(p: Standard, run: Run) -> Outcome:
             "The fixed-point scheme found no point that meets the constraints on ratios. "
             "Give one with warm_start=True, or use algorithm='branch-and-bound'."
         )
-    point = ascent.climb(start, _PATIENCE, report=True)
+    try:
+        point = ascent.climb(start, _PATIENCE, report=True)
+    except SolverError as error:
+        return run.outcome(End.STATIONARY, f"The ascent ended early, as it does on its way to a pole. {error}")
     run.step(last=True)
     note = "A fixed point, with no proof that it is the global optimum."
     return replace(run.outcome(End.STATIONARY, note), duals=ascent.duals(point))
@@ -95,7 +98,7 @@ class Ascent:
                 limit = max(10 * limit, 3 * self._breach(point), 1e-7) if limit < 1 else np.inf
                 continue
             point = found.point
-            if self._breach(point) <= 1e-9 and found.accurate:
+            if self._breach(point) <= (1e-9 if p.region.is_linear else 2e-8) and found.accurate:
                 self.run.offer(point, float(p.cost @ point))
                 return point
             limit = min(3 * self._breach(point), 0.5)

@@ -50,7 +50,11 @@ class Compiler:
         if exposed:
             for v in model.variables:
                 parts += [cp.real(v), cp.imag(v)] if v.is_complex() else [v]
+        # A part that ratios share is probed once, so that they get the very same form and can merge.
+        wanted, parts = parts, list({id(part): part for part in parts}.values())
         self._sizes = np.array([part.size for part in parts], int)
+        starts = dict(zip(map(id, parts), np.cumsum(self._sizes) - self._sizes, strict=True))
+        self._entries = np.concatenate([np.zeros(0, int), *(starts[id(p)] + np.arange(p.size) for p in wanted)])
         self._flipped = np.array([curvature(part) == CONVEX for part in parts], bool)
         groups = [[flat(p) for p, flip in zip(parts, self._flipped, strict=True) if flip == side] for side in (0, 1)]
         self._probes = [_joined(groups[0]) >= 0] if groups[0] else []
@@ -66,7 +70,7 @@ class Compiler:
                 self._twin = cp.Problem(sense(model.core), constraints + [0 * flat(v)[0] == 0 for v in missing])
             self._is_dpp = bool(model.parameters) and self._twin.is_dpp()
         facts = np.array([_facts(quotient) for quotient in quotients], int).reshape(-1, 7)
-        self._facts = np.repeat(facts, self._sizes[: len(quotients)], axis=0).T
+        self._facts = np.repeat(facts, [q.variable.size for q in quotients] or 0, axis=0).T
         self._target = _target()
         self._program: RatioProgram | None = None
 
@@ -160,8 +164,9 @@ class Compiler:
         self._probe_rows, self._probe_signs = np.zeros(len(flipped), int), np.where(flipped, -1.0, 1.0)
         for probe, side in zip(self._probes, (False, True), strict=False):
             self._probe_rows[flipped == side] = starts[probe.id] + np.arange(probe.size)
+        self._probe_rows, self._probe_signs = self._probe_rows[self._entries], self._probe_signs[self._entries]
         self._height, linear = len(data["b"]), dims.zero + dims.nonneg
-        self._rows = np.setdiff1d(np.arange(linear), self._probe_rows, assume_unique=True)
+        self._rows = np.setdiff1d(np.arange(linear), self._probe_rows)
         self._equal, self._cone_rows = self._rows < dims.zero, np.arange(linear, self._height)
         self._cones = (
             *(Cone("soc", size) for size in dims.soc),
