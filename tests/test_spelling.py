@@ -52,6 +52,7 @@ SPELLINGS = {
         a * (3 * cp.inv_pos(b) / 2),
         a * -(2 / b),
         a * b**-0.5,
+        a * cp.quad_form(u, S) ** -0.5,
         cp.multiply(u, cp.inv_pos(v)),
         cp.multiply(c / v, u),
         u * cp.inv_pos(b),
@@ -67,6 +68,8 @@ SPELLINGS = {
     rewrites.gains_over_losses: [
         cp.sum(cp.pos(e)) / cp.sum(cp.neg(e)),
         cp.mean(cp.pos(R @ u - 0.1)) / cp.sum(cp.pos(0.1 - R @ u)),
+        cp.sum(cp.pos(e)) * cp.inv_pos(cp.norm1(cp.neg(e))),
+        cp.sum(cp.pos(e)) / cp.sum(cp.abs(cp.minimum(e, 0))),
         np.arange(7) @ cp.maximum(e, 0) / (np.arange(7) @ cp.maximum(0, -e)),
         sum(cp.pos(e[i]) for i in range(7)) / -sum(cp.minimum(e[i], 0) for i in range(7)),
     ],

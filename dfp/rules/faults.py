@@ -59,8 +59,9 @@ def word(fault: RatioFault, model: Model, points: list[dict[int, Array]]) -> DFP
                 f"The numerator of {ratio} is negative at the optimum, or has the opposite sign to the one it is "
                 f"written with. Over a denominator that is not affine, as {denominator} is not, the rules need a "
                 "numerator >= 0 there; otherwise the problem is not quasiconvex. This is what happens to a Sharpe "
-                "ratio when every expected return is negative or below the risk-free rate. Check the data, lower "
-                "the hurdle, or optimise numerator - c * denominator for a c of your choice."
+                "ratio when every expected return is negative or below the risk-free rate, and to gains over losses "
+                "that cannot reach 1. Check the data, lower the hurdle, or optimise "
+                "numerator - c * denominator for a c of your choice."
             )
     return DFPError(_curvature(fault, model, ratio))
 

@@ -58,7 +58,7 @@ def _text(node: Expression, args: list[str]) -> str:
         return f"{_grouped(args[0], '+-')} {symbol} {_grouped(args[1], '+-*/@')}"
     if isinstance(node, atoms.Neg):
         return f"-{_grouped(args[0], '+-')}"
-    if isinstance(node, (atoms.Promote, cp.broadcast_to)):
+    if isinstance(node, (atoms.Promote, cp.broadcast_to)) or (isinstance(node, cp.reshape) and node.size == 1):
         return args[0]
     if isinstance(node, atoms.Indexing):
         return _grouped(args[0], "+-*/@") + node.copy([cp.Variable(node.args[0].shape, name="")]).name()

@@ -10,11 +10,10 @@ from dataclasses import dataclass, field
 import cvxpy as cp
 import numpy as np
 
-from dfp.program.arrays import Array
 from dfp.rules import atoms
-from dfp.rules.linear import coefficients, expand
+from dfp.rules.gains import net_gain
 from dfp.rules.quadratics import Indefinite, square_root
-from dfp.rules.tree import Expression, flat, nodes, transform, varies
+from dfp.rules.tree import Expression, nodes, transform, varies
 
 
 @dataclass
@@ -39,6 +38,10 @@ class Rewriter:
             return self.trace(node, old)
 
         return transform(root, change, enter=lambda node: varies(node) and not atoms.is_quotient(node))
+
+    def again(self, node: Expression) -> Expression:
+        """Offer a node that one rule has made to the others."""
+        return self._apply(node, node)
 
     def typed(self, node: Expression) -> Expression:
         """The user's own expression behind a rewritten one."""
@@ -88,7 +91,7 @@ def product_with_reciprocal(node: Expression, rewriter: Rewriter) -> Expression 
         if (found := _reciprocal(other, rewriter)) is not None:
             scale, denominator = found
             quotient = (factor if scale is None else cp.multiply(scale, factor)) / denominator
-            return cp.sum(quotient) if inner else quotient
+            return cp.sum(quotient) if inner else rewriter.again(rewriter.trace(quotient, node))
     return None
 
 
@@ -110,7 +113,7 @@ def _reciprocal(node: Expression, rewriter: Rewriter) -> tuple[Expression | None
 def _denominator_of_power(node: Expression, rewriter: Rewriter) -> Expression:
     base, p = node.args[0], node.p.value
     rewriter.keep_positive(base)
-    return base if p == -1 else cp.power(base, -float(p))
+    return base if p == -1 else rewriter.again(cp.power(base, -float(p)))
 
 
 def reciprocal_of_quotient(node: Expression, rewriter: Rewriter) -> Expression | None:
@@ -185,46 +188,10 @@ def _times(weight: float, term: Expression) -> Expression:
 
 def gains_over_losses(node: Expression, rewriter: Rewriter) -> Expression | None:
     """sum(pos(e)) / sum(neg(e)) -> 1 + sum(e) / sum(neg(e)), with any weights in proportion"""
-    if node.size != 1 or not all(not part.is_affine() and part.is_convex() for part in node.args[::-1]):
+    if (found := net_gain(*node.args)) is None:
         return None
-    top, bottom = (expand(part, np.ones(1)) for part in node.args)
-    gains, losses = ([_positive_part(*term) for term in side.terms] for side in (top, bottom))
-    if top.constant or bottom.constant or len(gains) != len(losses) or not gains:
-        return None
-    baked, total, proportion = top.uses_parameters or bottom.uses_parameters, [], None
-    for gain, loss in zip(gains, losses, strict=True):
-        if gain is None or loss is None or gain[1].size != loss[1].size:
-            return None
-        proportion = proportion or gain[0].sum() / loss[0].sum()
-        if not np.allclose(gain[0], proportion * loss[0], rtol=1e-13, atol=0) or not _opposite(gain[1], loss[1]):
-            return None
-        baked |= bool((gain[1] + loss[1]).parameters()) and not _negations(gain[1], loss[1])
-        total.append(gain[0] @ flat(loss[1]))
-    rewriter.uses_parameters |= baked
-    return proportion + rewriter.trace(-atoms.Add(total) / node.args[1], node)
-
-
-def _positive_part(weights: Array, node: Expression) -> tuple[Array, Expression] | None:
-    """(w, e) if the term is w @ max(e, 0), with w >= 0 and e affine."""
-    if not isinstance(node, (cp.maximum, cp.minimum)) or len(node.args) != 2:
-        return None
-    zero, inner = sorted(node.args, key=varies)
-    if varies(zero) or not zero.is_zero() or not inner.is_affine() or inner.size != node.size:
-        return None
-    weights, inner = (weights, inner) if isinstance(node, cp.maximum) else (-weights, -inner)
-    return (weights, inner) if weights.min() >= 0 else None
-
-
-def _negations(a: Expression, b: Expression) -> bool:
-    return any(isinstance(x, atoms.Neg) and x.args[0] is y for x, y in ((a, b), (b, a)))
-
-
-def _opposite(a: Expression, b: Expression) -> bool:
-    if _negations(a, b):
-        return True
-    variables = (flat(a) + flat(b)).variables()
-    left, right = coefficients(a, variables), coefficients(b, variables)
-    return bool((abs(left + right) - 1e-13 * abs(left)).max() <= 0)
+    rewriter.uses_parameters |= found.uses_parameters
+    return found.proportion + rewriter.trace(found.net / node.args[1], node)
 
 
 def entry_of_function(node: Expression, rewriter: Rewriter) -> Expression | None:
