@@ -172,6 +172,14 @@ def test_infeasible_though_the_transformation_is_not(options):
         assert dfp.solve(cp.Maximize(ratio), [x - y >= 1, x - y <= 0], **options).status == "infeasible"
 
 
+@conic
+def test_infeasible_over_a_cone_with_rays(algorithm):
+    x, y = variables(nonneg=True)
+    constraints = [cp.norm(cp.hstack([x - y, 1])) <= 0.5]
+    for objective in (x / (x + y + 1), cp.sqrt(x) / (y + 1), x / cp.norm(cp.hstack([x, y, 1]))):
+        assert dfp.solve(cp.Maximize(objective), constraints, algorithm=algorithm).status == "infeasible"
+
+
 def test_limits_that_only_the_origin_meets():
     x = cp.Variable(2, nonneg=True)
     assert dfp.solve(cp.Minimize(cp.sum(x)), [x / cp.sum(x) >= 0.6]).status == "infeasible"

@@ -96,6 +96,10 @@ def _come_in(level: _LevelSet, outcome: Outcome, run: Run) -> Outcome:
     used = arrays.used_columns(len(y), p.num, p.den.forms)
     if y[0] > _SUSPECT * np.abs(y[used]).max(initial=0.0):
         return replace(outcome, point=y / y[0])
+    # An empty region has rays too, and far enough along one, any constraint seems to hold.
+    inside = find_point(p, run)
+    if inside.point is None:
+        return inside
     total = arrays.combine(np.ones(p.count), p.den.forms)
     size = typical(p.region, total)
     t = np.eye(1, len(y) + 1, 1)[0]
@@ -109,10 +113,7 @@ def _come_in(level: _LevelSet, outcome: Outcome, run: Run) -> Outcome:
         return run.pool.solve(section, t, accuracy=1e-11)
 
     attained, found = level.compare(nearest)
-    if found.value <= 1e-12:
-        inside = find_point(p, run)
-        if inside.point is None:
-            return inside
+    if found.value <= (1e-12 if p.region.is_linear else ZERO):
         point = inside.point + y * (total @ inside.point + size) / (_LOOSE * (total @ y))
     else:
         point = found.point[1:]

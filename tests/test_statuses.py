@@ -1,0 +1,43 @@
+"""Small degenerate linear ratios, whose exact status follows from linear programs written by hand."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from helpers import LINEAR, near, quiet
+from scipy.optimize import linprog
+
+import dfp
+
+
+def side(A, b, c, d):
+    """The status and supremum over the points x >= 0 with A x <= b and a positive denominator."""
+
+    def most_denominator(extra):
+        rows = np.vstack([np.column_stack([A, -b]), *extra, d - [0, 0, 0, 1e3]])
+        found = linprog(-d, rows, np.zeros(len(rows)), bounds=[(0, None)] * 3 + [(1, 1)])
+        return -found.fun if found.status == 0 else -np.inf
+
+    if most_denominator([]) <= 1e-9:
+        return "infeasible", -np.inf
+    found = linprog(-c, np.column_stack([A, -b]), np.zeros(len(b)), [d], [1], options={"presolve": False})
+    if found.status == 3:
+        return "unbounded", np.inf
+    return "optimal" if most_denominator([-found.fun * d - c]) > 1e-7 else "unattained", -found.fun
+
+
+@pytest.mark.parametrize("seed", [*range(120), 379, 518, 564, 688])
+def test_every_algorithm_gives_the_exact_status(seed):
+    rng = np.random.default_rng(seed)
+    A, b = rng.integers(-2, 3, (3, 3)), rng.integers(-1, 4, 3) * rng.integers(2, size=3)
+    c, d = rng.integers(-3, 4, 4) * rng.integers(2, size=4), rng.integers(-(seed % 3 == 0), 3, 4)
+    sides = side(A, b, c, d), side(A, b, -c, -d)
+    status, value = max(sides, key=lambda found: (round(found[1], 9), found[0] == "optimal"))
+    x = cp.Variable(3, nonneg=True)
+    problem = cp.Problem(cp.Maximize((c[:3] @ x + c[3]) / (d[:3] @ x + d[3])), [A @ x <= b])
+    for options in [*({"algorithm": name} for name in LINEAR), {"solver": "CLARABEL"}]:
+        try:
+            result = quiet(problem, **options)
+        except dfp.DenominatorError:
+            assert status == "infeasible"
+        else:
+            assert (result.status, result.value) == (status, near(value, tiny=1e-7)), options
