@@ -63,6 +63,16 @@ def test_nonlinear_ratios():
         dfp.solve(cp.Maximize(cp.minimum((x - 9) / (cp.square(x) + 1), x / (x + 1))))
 
 
+@pytest.mark.parametrize("turn", [1, -1])
+def test_a_first_point_far_out_proves_nothing(turn):
+    """Denominators of 1e8 at the first point once scaled F below the solver's noise."""
+    x, y = cp.Variable(nonneg=True), cp.Variable(nonneg=True)
+    ratios = [cp.log(2 * x + y + 2) / (x + 2), cp.sqrt(3 * x + y + 2) / cp.exp((2 * x + 1) / 4)]
+    ratios.append(2 * (y - 2) / (2 * x + 2 * y + 1) - 0.5)
+    result = quiet(cp.Maximize(cp.minimum(*ratios)), [x <= y, (2 * y - x + 1) / (x + 2) >= -0.5][::turn])
+    assert result.bound >= 0.5 - 1e-5 and result.value == pytest.approx(0.5, rel=1e-3)
+
+
 def test_terms_that_are_no_ratio():
     x, t = cp.Variable(bounds=[0, 5]), cp.Variable()
     assert_optimal(cp.Problem(cp.Maximize(cp.minimum(6 / (x + 1), x))), 2, algorithm="dinkelbach")

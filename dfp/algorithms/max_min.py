@@ -73,16 +73,23 @@ def _iterate(p: Standard, run: Run) -> Outcome:
     ceiling = p.shift[p.den.curvature == CONCAVE].min(initial=np.inf)
     # Start where every ratio over a convex denominator is described by its forms.
     q = min(p.shift[p.den.curvature == CONVEX].max(initial=0.0), ceiling - 1.0)
-    weights, probing, last = np.ones(p.count), False, None
+    weights, shrink, probing, last = np.ones(p.count), 1.0, False, None
     for _ in range(_PATIENCE):
         if run.point is not None:
             q = min(run.value + (0.4 * run.tolerance if probing else 0.0), ceiling)
             d = p.den.forms @ run.point
-            weights = np.maximum(d, 1e-6 * d.max())
+            # Only their proportions matter to the step. Large ones would sink F into the solver's noise.
+            shrink = max(1.0, 0.1 * d.max())
+            weights = np.maximum(d, 1e-6 * d.max()) / shrink
         before = run.value
-        found, multipliers = _subproblem(p, run, q, weights)
+        # Integer problems cannot move to the hull, so their F is kept finite.
+        cap = 10 * shrink * max(abs(q), 1.0) if p.region.has_integers else np.inf
+        found, multipliers = _subproblem(p, run, q, weights, cap)
         if found.verdict is Verdict.INFEASIBLE:
             return INFEASIBLE
+        if found.solved and found.bound == np.inf and run.point is None and not p.region.has_integers:
+            # F grows too slowly to have a ray, and the point is far out. Any finite F will do for a start.
+            found, multipliers = _subproblem(p, run, q, weights, cap := 1.0)
         if found.verdict is Verdict.UNBOUNDED or (q >= ceiling and found.value > 10 * ZERO):
             if np.isfinite(ceiling):
                 return Outcome(End.NEGATIVE, culprit=p.den.index[np.argmax(p.den.curvature == CONCAVE)])
@@ -90,7 +97,7 @@ def _iterate(p: Standard, run: Run) -> Outcome:
         _offer(p, run, found.point[:-1])
         if found.bound <= (10 * ZERO if q >= ceiling else 1e-13 * abs(q) * p.region.is_linear):
             run.tighten(q)
-        elif p.den.floor.all() and found.value < _cap(p, q):
+        elif p.den.floor.all() and found.value < cap:
             run.tighten(q + found.bound * (weights / p.den.floor).max())
         if found.verdict is Verdict.PAUSED:
             raise run.pool.stop()
@@ -116,19 +123,14 @@ def _iterate(p: Standard, run: Run) -> Outcome:
     return replace(run.outcome(End.SOLVED), duals=duals, weights=last[1], accurate=last[0].accurate)
 
 
-def _cap(p: Standard, q: float) -> float:
-    """Integer problems cannot move to the hull, so their F is kept finite."""
-    return 10 * max(abs(q), 1.0) if p.region.has_integers else np.inf
-
-
-def _subproblem(p: Standard, run: Run, q: float, weights: Array) -> tuple[Solution, Array]:
+def _subproblem(p: Standard, run: Run, q: float, weights: Array, cap: float) -> tuple[Solution, Array]:
     """F(q), with the multiplier of each n_i - q d_i."""
     width = p.region.width + 1
     # Below its shift, a ratio over a convex denominator counts as 0 and holds nothing back.
     live = (p.den.curvature != CONVEX) | (q >= p.shift)
     rows = arrays.widen(arrays.scale_rows(p.level_rows(q - p.shift), 1 / weights), width)
     rows = arrays.take(rows - arrays.select(np.full(p.count, width - 1), width), live)
-    cap = min(_cap(p, q), (p.shift[~live] - q).min(initial=np.inf))
+    cap = min(cap, (p.shift[~live] - q).min(initial=np.inf))
     region = p.region.add_columns(np.array([-np.inf]), np.array([cap])).add_rows(rows)
     found = run.pool.solve(region, np.eye(1, width, width - 1)[0], "main", 1e-8 * max(abs(q), 1e-3))
     multipliers = np.zeros(p.count)
