@@ -73,6 +73,12 @@ def test_a_first_point_far_out_proves_nothing(turn):
     assert result.bound >= 0.5 - 1e-5 and result.value == pytest.approx(0.5, rel=1e-3)
 
 
+def test_concave_denominator_on_an_unbounded_set():
+    x, y = cp.Variable(nonneg=True), cp.Variable(nonneg=True)
+    worst = cp.maximum((x + 1) / cp.minimum(x + y + 2, (x + y + 6) / 4) + 0.5, -(y + 1) / (x + 1))
+    assert_unattained(cp.Problem(cp.Minimize(worst)), 0.5)
+
+
 def test_terms_that_are_no_ratio():
     x, t = cp.Variable(bounds=[0, 5]), cp.Variable()
     assert_optimal(cp.Problem(cp.Maximize(cp.minimum(6 / (x + 1), x))), 2, algorithm="dinkelbach")

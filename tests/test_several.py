@@ -191,6 +191,23 @@ def test_a_ratio_that_cannot_be_bounded_is_named():
     assert "(y + 1) / x" in result.message
 
 
+def test_no_proof_from_beyond_the_solvers_reach():
+    """The supremum is -1/2, as x grows. Its square passes 1e8 while the objective is still 5e-5 short."""
+    x, y = pair()
+    fading = cp.sqrt(3 * x + 1) / (cp.square(3 * x + 1) + 0.25)
+    for constraints in ([], [x + y >= -1]):
+        result = quiet(cp.Maximize((2 * x + y) / (x + 2 * y + 1) / 4 - cp.exp(-fading / 4)), constraints)
+        assert result.status != "optimal" or result.value == near(-0.5)
+
+
+def test_an_exponential_that_overflows_does_not_cut_the_bound():
+    """The supremum is 4, as x grows; the solver sees no point where exp(x / 2) passes 1e50."""
+    x, y = pair()
+    fading = cp.sqrt(3 * x + y + 1) / cp.exp((2 * x + y + 1) / 4)
+    result = quiet(cp.Maximize(fading + 2 * (2 * x + y - 1) / (x + y + 1)), [2 * y - 2 * x <= 1])
+    assert result.status != "optimal" and 3.9 < result.value < 4 <= result.bound
+
+
 def test_fixed_point_on_its_way_to_a_pole():
     x, y = pair(bounds=[0, 3])
     result = quiet(cp.Maximize((x + 2 * y) / (6 * x) - cp.abs((2 * x - y) / (x + y) - 0.75)), algorithm="fixed-point")

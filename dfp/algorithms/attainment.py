@@ -117,6 +117,8 @@ def _come_in(level: _LevelSet, outcome: Outcome, run: Run) -> Outcome:
         point = inside.point + y * (total @ inside.point + size) / (_LOOSE * (total @ y))
     else:
         point = found.point[1:]
+    if y[0] > 0 and level.within(100 * _LOOSE + 1e3 * level.doubt).violation(point / point[0]) > 1e-6:
+        return replace(outcome, point=y / y[0], accurate=False)  # the solves above lost their way
     if attained:
         return replace(outcome, point=point / point[0])
     culprit = p.den.index[np.argmax(p.den.forms @ y)]

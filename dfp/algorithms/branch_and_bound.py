@@ -24,13 +24,14 @@ from dfp.algorithms.relaxation import Relaxation
 from dfp.algorithms.run import INFEASIBLE, End, Outcome, Run
 from dfp.algorithms.tree import Settled, explore
 from dfp.algorithms.wild_ratios import find_wild_ratio
-from dfp.backends.solution import Verdict
+from dfp.backends.solution import Solution, Verdict
 from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.ratios import AFFINE, CONCAVE
 from dfp.program.standard import Standard
 
 MOST_RATIOS = 50
+_FAR = 1e4
 
 
 def branch_and_bound(p: Standard, run: Run) -> Outcome:
@@ -142,7 +143,8 @@ class _Search:
             return replace(run.outcome(End.STATIONARY, note, self.wild), bound=np.inf)
         if run.point is not None:
             self._climb(run.point, 30)
-        return run.outcome(End.SOLVED)
+        far = run.point is not None and not p.region.is_linear and (p.den.forms @ run.point).max() > 100 * _FAR
+        return replace(run.outcome(End.SOLVED), accurate=not far)
 
     def _expand(self, node: Node, bound: float) -> tuple[float, list[Node]]:
         if (tighter := branching.propagate(self.p, node)) is None:
@@ -153,11 +155,11 @@ class _Search:
         except SolverError:
             return bound, branching.split_blindly(self.p, replace(node, failures=node.failures + 1))
         found = relaxed.solution
-        if found.verdict is Verdict.INFEASIBLE:
-            return -np.inf, []
         if found.verdict is Verdict.UNBOUNDED:
             return bound, self._split_unbounded(node)
-        trusted = found.accurate
+        trusted = found.accurate and not self._is_out_of_reach(node, found)
+        if found.verdict is Verdict.INFEASIBLE:
+            return -np.inf if trusted else bound, []
         if found.bound <= self.run.cutoff and not trusted:
             return bound, branching.split_blindly(self.p, replace(node, failures=node.failures + 1))
         if found.bound > self.run.cutoff and found.accurate:
@@ -168,6 +170,15 @@ class _Search:
         setback = 2 if found.value <= self.run.cutoff else 0 if trusted else 1
         node = replace(node, working=relaxed.working, failures=setback and node.failures + setback)
         return found.bound if trusted else bound, branching.split(self.p, node, relaxed, self.run.value)
+
+    def _is_out_of_reach(self, node: Node, found: Solution) -> bool:
+        """An interior-point solver sees only so far. Its verdict on an endless box far out is no proof."""
+        endless = np.isinf(node.high)
+        if self.p.region.is_linear or not endless.any():
+            return False
+        if found.verdict is Verdict.INFEASIBLE:
+            return bool(node.low[endless].max() > _FAR)
+        return bool(np.abs(found.point).max() > _FAR and found.error > 1e-4 * max(abs(found.value), 1.0))
 
     def _improve(self, point: Array, climb: bool = True) -> None:
         """Try for a better incumbent near a relaxation's point."""

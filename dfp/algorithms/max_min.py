@@ -39,7 +39,8 @@ def max_min(p: Standard, run: Run) -> Outcome:
     if outcome.end is End.INFEASIBLE:
         return find_point(p, run)
     if outcome.end is End.UNBOUNDED:
-        return unbounded(p, run, outcome.note, outcome.culprit)
+        concave = (p.den.curvature == CONCAVE).any()
+        return _past_ceiling(p) if concave else unbounded(p, run, outcome.note, outcome.culprit)
     if outcome.end is not End.SOLVED or outcome.point is None:
         return replace(outcome, point=run.point, value=run.value)
     duals = None
@@ -47,6 +48,11 @@ def max_min(p: Standard, run: Run) -> Outcome:
         gradient = arrays.combine(outcome.weights, p.level_rows(outcome.value - p.shift))
         duals = section_duals(p.region, outcome.duals, gradient)
     return replace(outcome, point=outcome.point[1:], duals=duals)
+
+
+def _past_ceiling(p: Standard) -> Outcome:
+    """The optimum needs a ratio over a concave denominator to be positive."""
+    return Outcome(End.NEGATIVE, culprit=p.den.index[np.argmax(p.den.curvature == CONCAVE)])
 
 
 def _has_common_pole(p: Standard, run: Run) -> bool:
@@ -90,9 +96,9 @@ def _iterate(p: Standard, run: Run) -> Outcome:
         if found.solved and found.bound == np.inf and run.point is None and not p.region.has_integers:
             # F grows too slowly to have a ray, and the point is far out. Any finite F will do for a start.
             found, multipliers = _subproblem(p, run, q, weights, cap := 1.0)
-        if found.verdict is Verdict.UNBOUNDED or (q >= ceiling and found.value > 10 * ZERO):
-            if np.isfinite(ceiling):
-                return Outcome(End.NEGATIVE, culprit=p.den.index[np.argmax(p.den.curvature == CONCAVE)])
+        if q >= ceiling and found.value > 10 * ZERO:
+            return _past_ceiling(p)
+        if found.verdict is Verdict.UNBOUNDED:
             return Outcome(End.UNBOUNDED, note=_UNBOUNDED, culprit=p.den.index[0])
         _offer(p, run, found.point[:-1])
         if found.bound <= (10 * ZERO if q >= ceiling else 1e-13 * abs(q) * p.region.is_linear):

@@ -13,12 +13,14 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from cvxpy.error import SolverError
 
 from dfp.algorithms.lifted import Lifted, Node, Template, WorkingSet
 from dfp.algorithms.run import Run
 from dfp.backends.solution import Solution, Verdict
 from dfp.program import arrays
 from dfp.program.arrays import Array
+from dfp.program.ratios import CONVEX
 from dfp.program.region import Region
 from dfp.program.standard import Standard
 
@@ -61,6 +63,8 @@ class Relaxation:
             found = run.pool.solve(model.region, model.cost, "lifted", 1e3 * run.tolerance or 1e-6)
             if found.value - found.error <= run.cutoff < found.bound:  # only a close call needs every digit
                 found = run.pool.solve(model.region, model.cost, "lifted", 0.02 * run.tolerance)
+            if found.verdict is Verdict.INFEASIBLE:
+                self._confirm_empty(model.region, node)
             return self._report(model, found, None)
         columns, rows = self._masks(working, region, present)
         while True:
@@ -86,6 +90,14 @@ class Relaxation:
                     return self._report(model, found, _trim(working, model, found.point, slack))
                 rows = rows | broken
             columns[entering] = True
+
+    def _confirm_empty(self, region: Region, node: Node) -> None:
+        """On an unbounded set exp(x) soon overflows any solver, which then sees no point. Ask the linear rows."""
+        endless = np.isinf(node.high) & (self._p.den.curvature != CONVEX)
+        if endless.any() and "exp" in self._template.inner.cone_kinds:
+            rows_only = region.keep(np.ones(len(region.equal), bool), np.zeros(len(region.cones), bool))
+            if self._run.pool.solve(rows_only, np.zeros(region.width)).solved:
+                raise SolverError("The node's points may lie beyond the range of floating point.")
 
     def _masks(self, working: WorkingSet, region: Region, present: Array) -> tuple[Array, Array]:
         k = self._p.count
