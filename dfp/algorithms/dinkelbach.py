@@ -116,7 +116,7 @@ class _Newton:
     def _bound(self, found: Solution, q: float) -> None:
         p = self.p
         rounding = 1e-13 * (np.abs(p.n) + abs(q) * np.abs(p.d)) @ np.abs(found.point)
-        if found.bound <= min(rounding, 1e-9):
+        if found.bound <= min(float(rounding), 1e-9):
             self.run.tighten(q)
         elif self.floor > 0:
             self.run.tighten(q + found.bound / self.floor)
