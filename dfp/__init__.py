@@ -2,13 +2,13 @@
 
 from dfp import plot
 from dfp._errors import DenominatorError, DFPError
-from dfp._explain import explain, is_dfp
-from dfp._parametric import parametric
-from dfp._reformulate import reformulate
 from dfp._result import Result, Status
-from dfp._solve import solve
-from dfp._sweep import solve_many
 from dfp._version import __version__ as __version__
+from dfp.api.explain import explain, is_dfp
+from dfp.api.parametric import parametric
+from dfp.api.reformulate import reformulate
+from dfp.api.solve import solve
+from dfp.api.solve_many import solve_many
 
 __all__ = [
     "DFPError",

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dfp._errors import DFPError
-from dfp._parametric import Parametric
 from dfp._result import Result
+from dfp.api.parametric import Parametric
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -16,7 +16,7 @@ from helpers import assert_optimal, market, near, random_sum
 from scipy.optimize import linprog
 
 import dfp
-from dfp import _session
+from dfp.engine import session
 
 
 @pytest.fixture
@@ -82,10 +82,10 @@ def test_the_cache_dies_with_the_problem_and_does_not_travel():
     for twin in (pickle.loads(pickle.dumps(problem)), copy.deepcopy(problem)):
         assert (twin.status, twin.value) == ("optimal", value)
         assert_optimal(twin, value)
-    session = weakref.ref(_session._SESSIONS[problem])
+    kept = weakref.ref(session._SESSIONS[problem])
     del problem
     gc.collect()
-    assert session() is None
+    assert kept() is None
 
 
 def test_a_problem_unpickled_in_a_new_process():

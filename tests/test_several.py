@@ -7,7 +7,7 @@ import pytest
 from helpers import assert_feasible, assert_optimal, assert_unattained, near, quiet, random_sum, scip_best
 
 import dfp
-from dfp.algorithms import tree
+from dfp.search import tree
 
 
 def pair(**attributes):

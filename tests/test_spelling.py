@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from helpers import assert_optimal, market, near
 
 import dfp
-from dfp.rules import rewrites
+from dfp.rules.spellings import rewrites
 
 RNG = np.random.default_rng(0)
 a, b = cp.Variable(name="a"), cp.Variable(name="b")

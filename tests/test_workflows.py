@@ -10,7 +10,7 @@ import pytest
 from helpers import assert_optimal, market, near, quiet, random_sum
 
 import dfp
-from dfp import _display
+from dfp.engine import display
 
 
 def sharpe():
@@ -180,7 +180,7 @@ def test_progress_bars(monkeypatch, terminal):
     screen = io.StringIO()
     screen.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", screen)
-    monkeypatch.setattr(_display, "BAR_DELAY", 0.0)
+    monkeypatch.setattr(display, "BAR_DELAY", 0.0)
     dfp.solve(random_sum()[0])
     dfp.solve_many(linear()[0], [{}] * 3)
     shown = screen.getvalue()

@@ -14,13 +14,13 @@ import numpy as np
 
 from dfp.algorithms.charnes_cooper import typical
 from dfp.algorithms.domain import ZERO, find_point, raise_smallest, vanishing
-from dfp.algorithms.run import End, Outcome, Run
-from dfp.backends.solution import Solution
+from dfp.backends.solution import Solution, Termination
 from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.ratios import CONCAVE, CONVEX
 from dfp.program.region import Region
 from dfp.program.standard import Kind, Standard
+from dfp.search.run import Outcome, Run
 
 _SUSPECT = 1e-3
 _NEAR, _LOOSE = 5e-7, 5e-5
@@ -28,18 +28,18 @@ _NEAR, _LOOSE = 5e-7, 5e-5
 
 def settle(p: Standard, outcome: Outcome, run: Run) -> Outcome:
     """Turn a solved outcome's point into a proper one, or find that the supremum is unattained."""
-    if outcome.end is not End.SOLVED or outcome.point is None:
+    if outcome.end is not Termination.SOLVED or outcome.point is None:
         return outcome
     level = _LevelSet(p.over(p.region.fibre(outcome.point)), outcome.point, outcome.value, outcome.bound)
     outcome = _come_in(level, outcome, run)
     if outcome.point is not None:
         outcome = _step_off(level, outcome, outcome.point, run)
-    if outcome.end is End.SOLVED and outcome.point is not None:
+    if outcome.end is Termination.SOLVED and outcome.point is not None:
         outcome = _lift_numerators(level, outcome, outcome.point, run)
-    if outcome.end is End.UNATTAINED and level.doubt:
+    if outcome.end is Termination.UNATTAINED and level.doubt:
         # An interior-point solver creeps up on such a supremum, but its dual converges.
         outcome = replace(outcome, value=outcome.bound)
-    return outcome if outcome.end is End.SOLVED else replace(outcome, duals=None)
+    return outcome if outcome.end is Termination.SOLVED else replace(outcome, duals=None)
 
 
 def keep_off_zero(p: Standard, outcome: Outcome, run: Run) -> Outcome:
@@ -123,14 +123,14 @@ def _come_in(level: _LevelSet, outcome: Outcome, run: Run) -> Outcome:
         return replace(outcome, point=point / point[0])
     culprit = p.den.index[np.argmax(p.den.forms @ y)]
     note = "The supremum is approached only as the denominator {denominator} grows without limit."
-    return replace(outcome, end=End.UNATTAINED, point=point / point[0], note=note, culprit=culprit)
+    return replace(outcome, end=Termination.UNATTAINED, point=point / point[0], note=note, culprit=culprit)
 
 
 def _step_off(level: _LevelSet, outcome: Outcome, point: Array, run: Run) -> Outcome:
     """Deal with a point where a denominator is zero, or nearly."""
     p = level.p
     if not (p.den.curvature == CONVEX).any() and all(
-        (group.forms @ point > _SUSPECT).all() for group in (p.den, p.guards)
+        (group.forms @ point > _SUSPECT).all() for group in (p.den, p.limit_den)
     ):
         return outcome
     forms, index = vanishing(p)
@@ -156,10 +156,10 @@ def _step_off(level: _LevelSet, outcome: Outcome, point: Array, run: Run) -> Out
         if inside.point is None:
             return inside
         point = point + _NEAR * (inside.point - point)
-    if outcome.end is End.UNATTAINED:
+    if outcome.end is Termination.UNATTAINED:
         return replace(outcome, point=point) if values[worst] <= ZERO else outcome
     note = "The supremum is approached only as the denominator {denominator} tends to zero."
-    return replace(outcome, end=End.UNATTAINED, point=point, note=note, culprit=index[worst])
+    return replace(outcome, end=Termination.UNATTAINED, point=point, note=note, culprit=index[worst])
 
 
 def _lift_numerators(level: _LevelSet, outcome: Outcome, point: Array, run: Run) -> Outcome:

@@ -14,21 +14,21 @@ from dataclasses import replace
 import numpy as np
 from cvxpy.error import SolverError
 
-from dfp.algorithms import branching
 from dfp.algorithms.charnes_cooper import homogenise
 from dfp.algorithms.domain import ZERO, find_point
 from dfp.algorithms.fixed_point import Ascent
-from dfp.algorithms.lifted import Node
-from dfp.algorithms.neighbours import Neighbours
-from dfp.algorithms.relaxation import Relaxation
-from dfp.algorithms.run import INFEASIBLE, End, Outcome, Run
-from dfp.algorithms.tree import Settled, explore
-from dfp.algorithms.wild_ratios import find_wild_ratio
-from dfp.backends.solution import Solution, Verdict
+from dfp.algorithms.unbounded_ratios import find_unbounded_ratio
+from dfp.backends.solution import Solution, Termination
 from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.ratios import AFFINE, CONCAVE
 from dfp.program.standard import Standard
+from dfp.search import branching
+from dfp.search.lifted import Node
+from dfp.search.neighbours import Neighbours
+from dfp.search.relaxation import Relaxation
+from dfp.search.run import INFEASIBLE, Outcome, Run
+from dfp.search.tree import Settled, explore
 
 MOST_RATIOS = 50
 _FAR = 1e4
@@ -55,7 +55,7 @@ def branch_and_bound(p: Standard, run: Run) -> Outcome:
     if (box := first_box(section, scaled)) is None:
         raise SolverError("The solver contradicted itself on whether the problem is feasible.")
     outcome = _Search(section, scaled, *box).solve()
-    if outcome.end is End.SOLVED and outcome.point is not None:
+    if outcome.end is Termination.SOLVED and outcome.point is not None:
         return replace(outcome, point=restore(outcome.point))
     return replace(outcome, point=run.point, value=run.value)
 
@@ -70,7 +70,7 @@ def first_box(p: Standard, run: Run) -> tuple[Node, list[Array]] | None:
         for i in np.flatnonzero(p.den.curvature != sign):
             with suppress(SolverError):
                 found = run.pool.solve(region, sign * arrays.to_vector(p.den.forms, i), "range", 1e-8)
-                if found.verdict is Verdict.INFEASIBLE:
+                if found.end is Termination.INFEASIBLE:
                     return None
                 if found.solved and found.accurate:
                     corners.append(found.point)
@@ -108,7 +108,7 @@ class _Search:
         keep_integers = run.pool.name is not None and run.pool.takes_integers(p.region)
         self.relaxation = Relaxation(p, run, root.low, keep_integers)
         self.neighbours = Neighbours(p) if Neighbours.fits(p) else None
-        self.wild = -1  # a ratio that kept some node from having a bound
+        self.unbounded_ratio = -1  # a ratio that kept some node from having a bound
 
     def solve(self) -> Outcome:
         p, run = self.p, self.run
@@ -121,7 +121,7 @@ class _Search:
         for i in np.flatnonzero(p.den.curvature == CONCAVE):
             highest = run.pool.solve(p.region.relaxed(), arrays.to_vector(p.num, i), accuracy=1e-10)
             if highest.value > 10 * ZERO:
-                return Outcome(End.NEGATIVE, culprit=p.den.index[i])
+                return Outcome(Termination.WRONG_SIGN, culprit=p.den.index[i])
         self._improve(start, climb=False)
         if run.point is not None:
             self._climb(run.point, 8)
@@ -130,21 +130,21 @@ class _Search:
         try:
             explore(root, self._expand, run, size, dive=p.region.has_integers)
             if run.bound > run.cutoff:
-                self._blame()
+                self._examine_ratios()
         except Settled as settled:
             return settled.outcome
         if run.point is None and run.bound == -np.inf:
             return INFEASIBLE
-        if run.bound > run.cutoff and self.wild >= 0:
+        if run.bound > run.cutoff and self.unbounded_ratio >= 0:
             note = (
                 "No bound could be proved, because the ratio {ratio} is not bounded. Bound it, or keep "
                 "its denominator {denominator} between positive limits."
             )
-            return replace(run.outcome(End.STATIONARY, note, self.wild), bound=np.inf)
+            return replace(run.outcome(Termination.STATIONARY, note, self.unbounded_ratio), bound=np.inf)
         if run.point is not None:
             self._climb(run.point, 30)
         far = run.point is not None and not p.region.is_linear and (p.den.forms @ run.point).max() > 100 * _FAR
-        return replace(run.outcome(End.SOLVED), accurate=not far)
+        return replace(run.outcome(Termination.SOLVED), accurate=not far)
 
     def _expand(self, node: Node, bound: float) -> tuple[float, list[Node]]:
         if (tighter := branching.propagate(self.p, node)) is None:
@@ -155,10 +155,10 @@ class _Search:
         except SolverError:
             return bound, branching.split_blindly(self.p, replace(node, failures=node.failures + 1))
         found = relaxed.solution
-        if found.verdict is Verdict.UNBOUNDED:
+        if found.end is Termination.UNBOUNDED:
             return bound, self._split_unbounded(node)
         trusted = found.accurate and not self._is_out_of_reach(node, found)
-        if found.verdict is Verdict.INFEASIBLE:
+        if found.end is Termination.INFEASIBLE:
             return -np.inf if trusted else bound, []
         if found.bound <= self.run.cutoff and not trusted:
             return bound, branching.split_blindly(self.p, replace(node, failures=node.failures + 1))
@@ -176,7 +176,7 @@ class _Search:
         endless = np.isinf(node.high)
         if self.p.region.is_linear or not endless.any():
             return False
-        if found.verdict is Verdict.INFEASIBLE:
+        if found.end is Termination.INFEASIBLE:
             return bool(node.low[endless].max() > _FAR)
         return bool(np.abs(found.point).max() > _FAR and found.error > 1e-4 * max(abs(found.value), 1.0))
 
@@ -203,13 +203,15 @@ class _Search:
     def _split_unbounded(self, node: Node) -> list[Node]:
         """Either prove the problem unbounded, or try to isolate the part where the relaxation is."""
         if node.depth < 4 and not node.failures:
-            self._blame()
+            self._examine_ratios()
         finite = np.isfinite(node.integer_high - node.integer_low).all()
         halves = branching.split_integers(node, None) if finite else []
         return halves or branching.split_blindly(self.p, replace(node, failures=node.failures + 1))
 
-    def _blame(self) -> None:
-        self.wild, proved = find_wild_ratio(self.p, self.run)
+    def _examine_ratios(self) -> None:
+        self.unbounded_ratio, proved = find_unbounded_ratio(self.p, self.run)
         if proved:
             note = "The ratio {ratio} has no limit, and the rest of the objective does not make up for it."
-            raise Settled(Outcome(End.UNBOUNDED, self.run.point, np.inf, note=note, culprit=self.wild))
+            raise Settled(
+                Outcome(Termination.UNBOUNDED, self.run.point, np.inf, note=note, culprit=self.unbounded_ratio)
+            )

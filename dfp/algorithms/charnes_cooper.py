@@ -10,13 +10,13 @@ from dataclasses import replace
 import numpy as np
 
 from dfp.algorithms.domain import ZERO, find_point, unbounded
-from dfp.algorithms.run import INFEASIBLE, End, Outcome, Run
-from dfp.backends.solution import Solution, Verdict
+from dfp.backends.solution import Solution, Termination
 from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
 from dfp.program.ratios import CONCAVE, CONVEX
 from dfp.program.region import Duals, Region
 from dfp.program.standard import Standard
+from dfp.search.run import INFEASIBLE, Outcome, Run
 
 UNBOUNDED_NOTE = (
     "The ratio {ratio} has no limit: its denominator {denominator} reaches zero, or its numerator grows along a ray."
@@ -27,21 +27,21 @@ def charnes_cooper(p: Standard, run: Run) -> Outcome:
     level = typical(p.region, p.d)
     found = solve_section(p, run, level)
     curvature, index = p.den.curvature[0], p.den.index[0]
-    if found.verdict is Verdict.INFEASIBLE:
+    if found.end is Termination.INFEASIBLE:
         return _without_point(p, run)
     if curvature == CONCAVE and found.value > ZERO * level:
         verdict = unbounded(p, run)
-        return Outcome(End.NEGATIVE, culprit=index) if verdict.end is End.UNBOUNDED else verdict
-    if found.verdict is Verdict.UNBOUNDED:
+        return Outcome(Termination.WRONG_SIGN, culprit=index) if verdict.end is Termination.UNBOUNDED else verdict
+    if found.end is Termination.UNBOUNDED:
         return unbounded(p, run, UNBOUNDED_NOTE, index)
     y, value, bound = found.point[1:], found.value / level, found.bound / level
     if curvature == CONVEX and value <= 1e-7:
         # Slack in the denominator always reaches 0, so ask whether the numerator does.
         top = run.pool.solve(p.region, p.n, accuracy=1e-11)
-        if top.verdict is Verdict.INFEASIBLE:
+        if top.end is Termination.INFEASIBLE:
             return INFEASIBLE
         if top.bound < -ZERO:
-            return Outcome(End.NEGATIVE, bound=0.0, culprit=index)
+            return Outcome(Termination.WRONG_SIGN, bound=0.0, culprit=index)
         if top.value <= ZERO:
             y, value = top.point, 0.0
     if p.region.is_cone and p.n[0] == 0 and p.d[0] == 0:
@@ -51,7 +51,7 @@ def charnes_cooper(p: Standard, run: Run) -> Outcome:
     run.tighten(bound)
     run.step(last=True)
     duals = section_duals(p.region, found.duals, p.n - value * p.d)
-    return Outcome(End.SOLVED, y, value, bound, duals, np.ones(1), found.accurate)
+    return Outcome(Termination.SOLVED, y, value, bound, duals, np.ones(1), found.accurate)
 
 
 def solve_section(p: Standard, run: Run, level: float, *, rays_only: bool = False) -> Solution:
@@ -103,7 +103,7 @@ def homogenise(p: Standard, level: float, inner: Array | None = None) -> Standar
         num=arrays.widen(p.num, width, 1),
         root=arrays.widen(p.root, width, 1),
         den=den,
-        guards=replace(p.guards, forms=arrays.widen(p.guards.forms, width, 1), floor=0 * p.guards.floor),
+        limit_den=replace(p.limit_den, forms=arrays.widen(p.limit_den.forms, width, 1), floor=0 * p.limit_den.floor),
         column=p.column + 1,
     )
 
@@ -116,4 +116,8 @@ def _make_room(forms: Matrix) -> Matrix:
 def _without_point(p: Standard, run: Run) -> Outcome:
     """The section is empty: so is the region, or else the denominator is zero all over it."""
     found = find_point(p, run)
-    return Outcome(End.VANISHES, bound=-np.inf, culprit=p.den.index[0]) if found.end is End.SOLVED else found
+    return (
+        Outcome(Termination.ZERO_DENOMINATOR, bound=-np.inf, culprit=p.den.index[0])
+        if found.end is Termination.SOLVED
+        else found
+    )

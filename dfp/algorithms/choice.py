@@ -9,17 +9,18 @@ from dfp.algorithms.branch_and_bound import MOST_RATIOS, branch_and_bound
 from dfp.algorithms.charnes_cooper import charnes_cooper
 from dfp.algorithms.convex import convex
 from dfp.algorithms.dinkelbach import Degenerate, dinkelbach
-from dfp.algorithms.disguise import unmask
 from dfp.algorithms.domain import unbounded
 from dfp.algorithms.fixed_point import Ascent, Ray, fixed_point
-from dfp.algorithms.integer_search import integer_search
+from dfp.algorithms.hidden_cones import as_cones
 from dfp.algorithms.max_min import max_min
-from dfp.algorithms.run import End, Outcome, Run
 from dfp.algorithms.simplex import simplex
 from dfp.backends.pool import Pool
+from dfp.backends.solution import Termination
 from dfp.program import arrays
 from dfp.program.ratios import CONCAVE
 from dfp.program.standard import Kind, Standard
+from dfp.search.integers import integer_search
+from dfp.search.run import Outcome, Run
 
 CONVEX = "convex"
 CHARNES_COOPER = "charnes-cooper"
@@ -37,7 +38,7 @@ def fitting(p: Standard, pool: Pool) -> list[str]:
     if p.kind is Kind.CONVEX:
         return [BRANCH_AND_BOUND if branching else CONVEX]
     if p.kind is Kind.GENERAL:
-        simpler = _unmasked(p, pool) or p
+        simpler = _as_cones(p, pool) or p
         if simpler.kind is Kind.CONVEX:
             return list(dict.fromkeys([*fitting(simpler, pool), BRANCH_AND_BOUND, FIXED_POINT]))
         names = [BRANCH_AND_BOUND] if branching else [BRANCH_AND_BOUND, FIXED_POINT]
@@ -62,8 +63,8 @@ def execute(p: Standard, name: str, run: Run) -> Outcome:
     if name != BRANCH_AND_BOUND and run.pool.takes_integers(p.region):
         try:
             outcome = _continuous(p, run, name)
-            # Other integers may keep off a zero denominator where these cannot.
-            if outcome.end is not End.VANISHES:
+            # CvxpySolver integers may keep off a zero denominator where these cannot.
+            if outcome.end is not Termination.ZERO_DENOMINATOR:
                 return outcome
         except Degenerate:
             pass
@@ -88,7 +89,7 @@ def _continuous(p: Standard, run: Run, name: str) -> Outcome:
 
 
 def _several(p: Standard, name: str, run: Run) -> Outcome:
-    simpler = _unmasked(p, run.pool)
+    simpler = _as_cones(p, run.pool)
     if simpler is not None and simpler.kind is Kind.CONVEX:
         outcome = settle(p, execute(simpler, CONVEX, run), run)
         return replace(outcome, duals=None if outcome.duals is None else outcome.duals.within(p.region))
@@ -100,14 +101,14 @@ def _several(p: Standard, name: str, run: Run) -> Outcome:
         outcome = settle(p, branch_and_bound(simpler or p, run), run)
     except Ray:
         return unbounded(p, run, "The objective improves without end along a ray.")
-    if outcome.end is End.UNATTAINED and (p.den.curvature == CONCAVE).any():
+    if outcome.end is Termination.UNATTAINED and (p.den.curvature == CONCAVE).any():
         # Under a logarithm, say, the last gains lie beyond the range of floating point.
         note = "The objective is still improving as {denominator} runs off. Bound that denominator's variables."
-        return replace(outcome, end=End.STATIONARY, bound=np.inf, note=note)
-    if outcome.end is not End.SOLVED or outcome.point is None:
+        return replace(outcome, end=Termination.STATIONARY, bound=np.inf, note=note)
+    if outcome.end is not Termination.SOLVED or outcome.point is None:
         return outcome
     return replace(outcome, duals=Ascent(p, run).duals(outcome.point))
 
 
-def _unmasked(p: Standard, pool: Pool) -> Standard | None:
-    return unmask(p, pool.takes_cones())
+def _as_cones(p: Standard, pool: Pool) -> Standard | None:
+    return as_cones(p, pool.takes_cones())

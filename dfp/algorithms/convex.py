@@ -1,20 +1,20 @@
 """A problem with no ratio left in it: one solve."""
 
 from dfp.algorithms.domain import unbounded
-from dfp.algorithms.run import INFEASIBLE, End, Outcome, Run
-from dfp.backends.solution import Verdict
+from dfp.backends.solution import Termination
 from dfp.program.standard import Standard
+from dfp.search.run import INFEASIBLE, Outcome, Run
 
 
 def convex(p: Standard, run: Run) -> Outcome:
     found = run.pool.solve(p.region, p.cost, "main")
-    if found.verdict is Verdict.INFEASIBLE:
+    if found.end is Termination.INFEASIBLE:
         return INFEASIBLE
-    if found.verdict is Verdict.UNBOUNDED:
+    if found.end is Termination.UNBOUNDED:
         return unbounded(p, run, "The objective improves without end along a ray.")
     run.offer(found.point, found.value)
     run.tighten(found.bound)
     run.step(last=True)
-    if found.verdict is Verdict.PAUSED:
+    if found.end is Termination.STOPPED:
         raise run.pool.stop()
-    return Outcome(End.SOLVED, found.point, found.value, found.bound, found.duals, accurate=found.accurate)
+    return Outcome(Termination.SOLVED, found.point, found.value, found.bound, found.duals, accurate=found.accurate)

@@ -17,11 +17,11 @@ from cvxpy.error import SolverError
 
 from dfp.algorithms.charnes_cooper import UNBOUNDED_NOTE, charnes_cooper, solve_section
 from dfp.algorithms.domain import ZERO, find_point, unbounded
-from dfp.algorithms.run import INFEASIBLE, End, Outcome, Run
-from dfp.backends.solution import Solution, Verdict
+from dfp.backends.solution import Solution, Termination
 from dfp.program.arrays import Array
 from dfp.program.ratios import AFFINE, CONCAVE, CONVEX
 from dfp.program.standard import Standard
+from dfp.search.run import INFEASIBLE, Outcome, Run
 
 Maximiser = Callable[[Array, float], Solution]  # of a cost, to an accuracy
 _PATIENCE = 60  # full solves; convergence is superlinear, so more means a flat root
@@ -56,13 +56,13 @@ class _Newton:
         q, size, solves, margins = self._first_level(), 1.0, 0, [1e-3, 1e-1]
         while solves < _PATIENCE:
             found = self.maximise(p.n - q * p.d, 1e-8 * max(abs(q), 1e-3) * size)
-            solves += found.verdict is not Verdict.PAUSED
-            if found.verdict is Verdict.INFEASIBLE:
+            solves += found.end is not Termination.STOPPED
+            if found.end is Termination.INFEASIBLE:
                 return INFEASIBLE
-            verdict = self._look_along_rays() if found.verdict is Verdict.UNBOUNDED else self._take(found, q)
+            verdict = self._look_along_rays() if found.end is Termination.UNBOUNDED else self._take(found, q)
             if verdict is not None:
                 return verdict
-            if found.verdict is Verdict.PAUSED and p.region.has_integers:
+            if found.end is Termination.STOPPED and p.region.has_integers:
                 run.step(q, last=True)
                 raise run.pool.stop()
             best = max(run.value, self.horizon)
@@ -93,12 +93,12 @@ class _Newton:
         """Learn a point and a bound from one maximiser; an outcome if that settles the problem."""
         p, run, point = self.p, self.run, found.point
         n, d = p.n @ point, p.d @ point
-        if found.verdict is Verdict.PAUSED and (d <= ZERO or p.region.violation(point) > ZERO):
+        if found.end is Termination.STOPPED and (d <= ZERO or p.region.violation(point) > ZERO):
             return None
         if self.curvature == CONCAVE and n > ZERO:
-            return Outcome(End.NEGATIVE, culprit=self.index)
+            return Outcome(Termination.WRONG_SIGN, culprit=self.index)
         if self.curvature == CONVEX and q == 0 and found.bound < -ZERO:
-            return Outcome(End.NEGATIVE, bound=0.0, culprit=self.index)
+            return Outcome(Termination.WRONG_SIGN, bound=0.0, culprit=self.index)
         if d > (ZERO if p.region.is_linear else 1e-6) or p.den.floor[0] > 0:
             first = run.point is None
             if run.offer(point, float(p.ratios(point)[0])) and first and not self.floor and not p.region.is_linear:
@@ -171,7 +171,7 @@ class _Newton:
         duals = found.duals if abs(q - value) <= 1e-6 * max(abs(value), 1e-3) else None
         if duals is None and found.duals is not None:
             duals = self.maximise(p.n - value * p.d, 1e-9).duals
-        return Outcome(End.SOLVED, point, value, max(run.bound, value), duals, np.ones(1), found.accurate)
+        return Outcome(Termination.SOLVED, point, value, max(run.bound, value), duals, np.ones(1), found.accurate)
 
     def _approach_horizon(self) -> Outcome:
         p = self.p
@@ -180,7 +180,7 @@ class _Newton:
         if not found.solved:
             raise Degenerate
         note = "The supremum is approached only as the denominator {denominator} grows without limit."
-        outcome = self.run.outcome(End.UNATTAINED, note, self.index)
+        outcome = self.run.outcome(Termination.UNATTAINED, note, self.index)
         return replace(outcome, point=found.point, value=self.horizon, bound=self.horizon)
 
 

@@ -4,20 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from dfp.algorithms.run import INFEASIBLE, End, Outcome, Run
-from dfp.backends.solution import Solution
+from dfp.backends.solution import Solution, Termination
 from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
 from dfp.program.ratios import CONVEX
 from dfp.program.region import Region
 from dfp.program.standard import Standard
+from dfp.search.run import INFEASIBLE, Outcome, Run
 
 ZERO = 1e-9  # a scaled denominator below this cannot be told from zero
 
 
 def vanishing(p: Standard) -> tuple[Matrix, Array]:
     """The denominators that may be zero, and whose they are. The form of a convex one cannot tell."""
-    masks = [(group, (group.floor <= 0) & (group.curvature != CONVEX)) for group in (p.den, p.guards)]
+    masks = [(group, (group.floor <= 0) & (group.curvature != CONVEX)) for group in (p.den, p.limit_den)]
     forms = arrays.stack([arrays.take(group.forms, mask) for group, mask in masks], p.region.width)
     return forms, np.concatenate([group.index[mask] for group, mask in masks])
 
@@ -38,13 +38,13 @@ def find_point(p: Standard, run: Run) -> Outcome:
     if not len(found.point):
         return INFEASIBLE
     if found.value <= ZERO:
-        return Outcome(End.VANISHES, bound=-np.inf, culprit=index[np.argmin(forms @ found.point)])
-    return Outcome(End.SOLVED, found.point)
+        return Outcome(Termination.ZERO_DENOMINATOR, bound=-np.inf, culprit=index[np.argmin(forms @ found.point)])
+    return Outcome(Termination.SOLVED, found.point)
 
 
 def unbounded(p: Standard, run: Run, note: str = "", culprit: int = -1) -> Outcome:
     """An improving ray or a pole proves nothing until some point is feasible."""
     found = find_point(p, run)
-    if found.end is not End.SOLVED:
+    if found.end is not Termination.SOLVED:
         return found
-    return Outcome(End.UNBOUNDED, found.point, np.inf, note=note, culprit=culprit)
+    return Outcome(Termination.UNBOUNDED, found.point, np.inf, note=note, culprit=culprit)

@@ -16,13 +16,13 @@ import numpy as np
 from cvxpy.error import SolverError
 
 from dfp.algorithms.domain import find_point, raise_smallest, vanishing
-from dfp.algorithms.run import End, Outcome, Run
-from dfp.backends.solution import Solution, Verdict
+from dfp.backends.solution import Solution, Termination
 from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.ratios import CONVEX
 from dfp.program.region import Duals
 from dfp.program.standard import Standard
+from dfp.search.run import Outcome, Run
 
 _PATIENCE = 2000
 _RUNAWAY = 1e12
@@ -49,10 +49,10 @@ def fixed_point(p: Standard, run: Run) -> Outcome:
     try:
         point = ascent.climb(start, _PATIENCE, report=True)
     except SolverError as error:
-        return run.outcome(End.STATIONARY, f"The ascent ended early, as it does on its way to a pole. {error}")
+        return run.outcome(Termination.STATIONARY, f"The ascent ended early, as it does on its way to a pole. {error}")
     run.step(last=True)
     note = "A fixed point, with no proof that it is the global optimum."
-    return replace(run.outcome(End.STATIONARY, note), duals=ascent.duals(point))
+    return replace(run.outcome(Termination.STATIONARY, note), duals=ascent.duals(point))
 
 
 def _with_positive_numerators(p: Standard, point: Array, run: Run) -> Array:
@@ -118,7 +118,7 @@ class Ascent:
         for _ in range(patience):
             value = float(p.cost @ point)
             found = self._step(point, limits)
-            if found.verdict is Verdict.UNBOUNDED:
+            if found.end is Termination.UNBOUNDED:
                 limits = np.minimum(limits, 1.0)
                 continue
             if not len(found.point) or abs(value) > _RUNAWAY:
@@ -176,7 +176,7 @@ class Ascent:
             region = region.add_rows(tangents, p.exact)
         accuracy = max(0.02 * self.run.tolerance, 1e-10) if self.run.point is not None else None
         found = self.run.pool.solve(region, np.concatenate([cost, np.zeros(p.count)]), "tangent", accuracy)
-        if found.verdict is Verdict.UNBOUNDED and np.isfinite(limits).all() and not idle.any():
+        if found.end is Termination.UNBOUNDED and np.isfinite(limits).all() and not idle.any():
             if p.is_sum or (self.run.pool.solve(region, np.zeros(region.width)).solved and not limits.any()):
                 raise Ray
             if limits.any():

@@ -14,12 +14,12 @@ import numpy as np
 
 from dfp.algorithms.charnes_cooper import homogenise, section_duals
 from dfp.algorithms.domain import ZERO, find_point, unbounded
-from dfp.algorithms.run import INFEASIBLE, End, Outcome, Run
-from dfp.backends.solution import Solution, Verdict
+from dfp.backends.solution import Solution, Termination
 from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.ratios import CONCAVE, CONVEX
 from dfp.program.standard import Standard
+from dfp.search.run import INFEASIBLE, Outcome, Run
 
 _PATIENCE = 200
 _RUNAWAY = 1e9
@@ -29,19 +29,19 @@ _UNBOUNDED = "All the ratios grow without limit together, among them {ratio}."
 def max_min(p: Standard, run: Run) -> Outcome:
     if not p.region.has_integers and not _vanish_together(p, run):
         outcome = _iterate(p, run)
-        if outcome.end is not End.UNBOUNDED:
+        if outcome.end is not Termination.UNBOUNDED:
             return outcome
     if _has_common_pole(p, run):
         return unbounded(p, run, _UNBOUNDED, p.den.index[0])
     if p.region.has_integers:
         return _iterate(p, run)
     outcome = _iterate(homogenise(p, p.count), run.transformed(lambda y: y[1:] / y[1] if y[1] > ZERO else None))
-    if outcome.end is End.INFEASIBLE:
+    if outcome.end is Termination.INFEASIBLE:
         return find_point(p, run)
-    if outcome.end is End.UNBOUNDED:
+    if outcome.end is Termination.UNBOUNDED:
         concave = (p.den.curvature == CONCAVE).any()
         return _past_ceiling(p) if concave else unbounded(p, run, outcome.note, outcome.culprit)
-    if outcome.end is not End.SOLVED or outcome.point is None:
+    if outcome.end is not Termination.SOLVED or outcome.point is None:
         return replace(outcome, point=run.point, value=run.value)
     duals = None
     if outcome.weights is not None:
@@ -52,7 +52,7 @@ def max_min(p: Standard, run: Run) -> Outcome:
 
 def _past_ceiling(p: Standard) -> Outcome:
     """The optimum needs a ratio over a concave denominator to be positive."""
-    return Outcome(End.NEGATIVE, culprit=p.den.index[np.argmax(p.den.curvature == CONCAVE)])
+    return Outcome(Termination.WRONG_SIGN, culprit=p.den.index[np.argmax(p.den.curvature == CONCAVE)])
 
 
 def _has_common_pole(p: Standard, run: Run) -> bool:
@@ -91,21 +91,21 @@ def _iterate(p: Standard, run: Run) -> Outcome:
         # Integer problems cannot move to the hull, so their F is kept finite.
         cap = 10 * shrink * max(abs(q), 1.0) if p.region.has_integers else np.inf
         found, multipliers = _subproblem(p, run, q, weights, cap)
-        if found.verdict is Verdict.INFEASIBLE:
+        if found.end is Termination.INFEASIBLE:
             return INFEASIBLE
         if found.solved and found.bound == np.inf and run.point is None and not p.region.has_integers:
             # F grows too slowly to have a ray, and the point is far out. Any finite F will do for a start.
             found, multipliers = _subproblem(p, run, q, weights, cap := 1.0)
         if q >= ceiling and found.value > 10 * ZERO:
             return _past_ceiling(p)
-        if found.verdict is Verdict.UNBOUNDED:
-            return Outcome(End.UNBOUNDED, note=_UNBOUNDED, culprit=p.den.index[0])
+        if found.end is Termination.UNBOUNDED:
+            return Outcome(Termination.UNBOUNDED, note=_UNBOUNDED, culprit=p.den.index[0])
         _offer(p, run, found.point[:-1])
         if found.bound <= (10 * ZERO if q >= ceiling else 1e-13 * abs(q) * p.region.is_linear):
             run.tighten(q)
         elif p.den.floor.all() and found.value < cap:
             run.tighten(q + found.bound * (weights / p.den.floor).max())
-        if found.verdict is Verdict.PAUSED:
+        if found.end is Termination.STOPPED:
             raise run.pool.stop()
         if run.point is None:
             inside = find_point(p, run)
@@ -122,11 +122,11 @@ def _iterate(p: Standard, run: Run) -> Outcome:
     run.step(q, last=True)
     if run.value > _RUNAWAY and run.bound > run.cutoff:
         note = "The ratios keep growing, and no bound was found. Bound them, starting with {ratio}."
-        return run.outcome(End.STATIONARY, note, p.den.index[0])
+        return run.outcome(Termination.STATIONARY, note, p.den.index[0])
     if last is None or last[0].duals is None:
-        return run.outcome(End.SOLVED)
+        return run.outcome(Termination.SOLVED)
     duals = last[0].duals.within(p.region)
-    return replace(run.outcome(End.SOLVED), duals=duals, weights=last[1], accurate=last[0].accurate)
+    return replace(run.outcome(Termination.SOLVED), duals=duals, weights=last[1], accurate=last[0].accurate)
 
 
 def _subproblem(p: Standard, run: Run, q: float, weights: Array, cap: float) -> tuple[Solution, Array]:

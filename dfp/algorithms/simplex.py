@@ -13,10 +13,10 @@ unbounded edges and vanishing denominators.
 import numpy as np
 
 from dfp.algorithms.dinkelbach import dinkelbach
-from dfp.algorithms.run import Outcome, Run
-from dfp.backends.solution import Solution, Verdict
+from dfp.backends.solution import Solution, Termination
 from dfp.program.arrays import Array
 from dfp.program.standard import Standard
+from dfp.search.run import Outcome, Run
 
 _PIVOTS = 50  # between repricings; a pause costs as much as dozens of pivots
 
@@ -29,7 +29,7 @@ def simplex(p: Standard, run: Run) -> Outcome:
         nonlocal pivots, previous
         found = run.pool.solve(p.region, cost, "simplex", pivots=pivots)
         # On a degenerate vertex the ratio stands still. Longer runs let HiGHS's anti-cycling rules work.
-        stuck = found.verdict is Verdict.PAUSED and run.value <= previous
+        stuck = found.end is Termination.STOPPED and run.value <= previous
         pivots, previous = 2 * pivots if stuck else _PIVOTS, run.value
         return found
 

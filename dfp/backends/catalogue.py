@@ -5,7 +5,7 @@ from functools import cache
 
 import cvxpy as cp
 
-from dfp._quiet import quietly
+from dfp.backends.quiet import quietly
 from dfp.program.region import Region
 
 _WORDS = {

@@ -17,7 +17,7 @@ from dfp.backends.solution import (
     UNBOUNDED,
     Solution,
     Stop,
-    Verdict,
+    Termination,
     certify,
 )
 from dfp.program import arrays
@@ -101,7 +101,7 @@ class Highs:
                 return UNBOUNDED
             if status == _Model.kIterationLimit and pivots and settings is first:
                 point = np.array(self._highs.getSolution().col_value)
-                return Solution(Verdict.PAUSED, point, float(cost @ point), np.inf)
+                return Solution(Termination.STOPPED, point, float(cost @ point), np.inf)
             if status == _Model.kOptimal:
                 found = self._measure(region, cost)
                 if found.accurate:
@@ -140,7 +140,7 @@ class Highs:
             if info.primal_solution_status == highspy.kSolutionStatusFeasible:
                 point = np.array(self._highs.getSolution().col_value)
                 value = float(cost @ point)
-                verdict = Verdict.SOLVED if status == _Model.kOptimal else Verdict.PAUSED
+                verdict = Termination.SOLVED if status == _Model.kOptimal else Termination.STOPPED
                 bound = max(info.mip_dual_bound, value)
                 return Solution(verdict, point, value, bound, None, region.violation(point), bound - value)
             if stopped:

@@ -7,15 +7,15 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from dfp._quiet import quietly
 from dfp.backends.modelled import Modelled
+from dfp.backends.quiet import quietly
 from dfp.backends.solution import (
     INFEASIBLE,
     REDUCED_ACCURACY,
     UNBOUNDED,
     Solution,
     Stop,
-    Verdict,
+    Termination,
     certify,
 )
 from dfp.program.arrays import Array
@@ -72,7 +72,7 @@ def run_solver(problem: cp.Problem, name: str, options: Mapping[str, Any], deadl
         raise Stop("the time limit")
 
 
-class Other:
+class CvxpySolver:
     def __init__(self, name: str, options: Mapping[str, Any]) -> None:
         self._name, self._options = name, options
 
@@ -108,7 +108,7 @@ class Other:
             return certify(region, cost, point, duals, None if model.slack is None else model.slack.value)
         value, gap = float(cost @ point), self._gap(problem, region)
         finished = problem.status == cp.OPTIMAL or np.isfinite(gap)
-        verdict = Verdict.SOLVED if finished else Verdict.PAUSED
+        verdict = Termination.SOLVED if finished else Termination.STOPPED
         return Solution(verdict, point, value, value + gap, None, region.violation(point), gap)
 
     def _gap(self, problem: cp.Problem, region: Region) -> float:

@@ -10,9 +10,9 @@ import numpy as np
 from dfp.backends import catalogue
 from dfp.backends.clarabel import Clarabel
 from dfp.backends.highs import Highs
-from dfp.backends.other import Other
-from dfp.backends.solution import INFEASIBLE, Solution, Stop, Verdict
-from dfp.backends.tall import Tall, is_tall
+from dfp.backends.other import CvxpySolver
+from dfp.backends.row_generation import RowGeneration, has_many_rows
+from dfp.backends.solution import INFEASIBLE, Solution, Stop, Termination
 from dfp.program.arrays import Array
 from dfp.program.region import Duals, Region
 
@@ -27,8 +27,8 @@ class Pool:
         self.name, self.options, self.main = name, options, name or main
         self.deadline = self.search_deadline = np.inf
         self.interrupted = False
-        self._tall: dict[str, Tall] = {}
-        self._models: dict[tuple[str, str], Clarabel | Highs | Other] = {}
+        self._generators: dict[str, RowGeneration] = {}
+        self._models: dict[tuple[str, str], Clarabel | Highs | CvxpySolver] = {}
 
     @property
     def in_use(self) -> str:
@@ -64,13 +64,13 @@ class Pool:
         size = float(np.abs(cost[1:]).max()) or 1.0
         model = self._model(self.solver_for(region), slot)
         engine: Any = model
-        if isinstance(model, Highs) and not simplex and is_tall(region):
-            engine = self._tall.setdefault(slot, Tall(model))
+        if isinstance(model, Highs) and not simplex and has_many_rows(region):
+            engine = self._generators.setdefault(slot, RowGeneration(model))
         wanted = None if accuracy is None else accuracy / size
         found = engine.solve(region, cost / size, self.deadline, wanted, **simplex)
         if not len(found.point):
             return found
-        self.interrupted = found.verdict is Verdict.PAUSED and isinstance(model, Highs) and model.interrupted
+        self.interrupted = found.end is Termination.STOPPED and isinstance(model, Highs) and model.interrupted
         duals = None if found.duals is None else found.duals.times(size)
         found = replace(
             found, value=found.value * size, bound=found.bound * size, error=found.error * size, duals=duals
@@ -87,18 +87,18 @@ class Pool:
         """Make the integer columns exactly whole, and fit the others to them."""
         point = np.where(region.integer, np.round(found.point), found.point)
         moved = np.abs(point - found.point).max() > 1e-13 or not region.is_linear
-        if moved and not region.integer[1:].all() and found.verdict is Verdict.SOLVED:
+        if moved and not region.integer[1:].all() and found.end is Termination.SOLVED:
             refit = self.solve(region.fibre(point), cost, "fibre")
             if refit.solved:
                 point = np.where(region.integer, point, refit.point)
         value = float(cost @ point)
         return replace(found, point=point, value=value, bound=max(found.bound, value), residual=region.violation(point))
 
-    def _model(self, name: str, slot: str) -> Clarabel | Highs | Other:
+    def _model(self, name: str, slot: str) -> Clarabel | Highs | CvxpySolver:
         if (name, slot) not in self._models:
             native = _NATIVE.get(name)
             options = self.options if name == self.main else {}
-            self._models[name, slot] = native(options) if native else Other(name, options)
+            self._models[name, slot] = native(options) if native else CvxpySolver(name, options)
         return self._models[name, slot]
 
 
@@ -108,4 +108,4 @@ def _constant(region: Region, cost: Array) -> Solution:
     if region.violation(point) > 1e-9:
         return INFEASIBLE
     duals = Duals(np.zeros(len(region.equal)), np.zeros(region.conic.shape[0]), cost)
-    return Solution(Verdict.SOLVED, point, float(cost[0]), float(cost[0]), duals)
+    return Solution(Termination.SOLVED, point, float(cost[0]), float(cost[0]), duals)

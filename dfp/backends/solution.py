@@ -21,16 +21,20 @@ class Stop(Exception):
     """A limit, the callback or the user ended the run."""
 
 
-class Verdict(Enum):
-    SOLVED = auto()
+class Termination(Enum):
+    SOLVED = auto()  # a point and a bound; whether they meet is for the caller to judge
+    UNATTAINED = auto()
+    STATIONARY = auto()
+    STOPPED = auto()
     INFEASIBLE = auto()
-    UNBOUNDED = auto()  # an improving ray exists; the region may still be empty
-    PAUSED = auto()  # at a pivot or time limit, with the best point so far
+    UNBOUNDED = auto()
+    ZERO_DENOMINATOR = auto()  # a denominator is zero at every feasible point
+    WRONG_SIGN = auto()  # the optimum lies where the forms no longer describe a ratio
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    verdict: Verdict
+    end: Termination
     point: Array
     value: float
     bound: float
@@ -41,15 +45,15 @@ class Solution:
 
     @property
     def solved(self) -> bool:
-        return self.verdict is Verdict.SOLVED
+        return self.end is Termination.SOLVED
 
     @property
     def accurate(self) -> bool:
         return self.residual <= FULL_ACCURACY
 
 
-INFEASIBLE = Solution(Verdict.INFEASIBLE, np.zeros(0), -np.inf, -np.inf)
-UNBOUNDED = Solution(Verdict.UNBOUNDED, np.zeros(0), np.inf, np.inf)
+INFEASIBLE = Solution(Termination.INFEASIBLE, np.zeros(0), -np.inf, -np.inf)
+UNBOUNDED = Solution(Termination.UNBOUNDED, np.zeros(0), np.inf, np.inf)
 
 
 def empty_within(region: Region, duals: Duals) -> float:
@@ -94,7 +98,7 @@ def certify(region: Region, cost: Array, point: Array, duals: Duals, slack: Arra
         residual, bound = max(residual, 2 * FULL_ACCURACY), np.inf
     if not np.isfinite(residual + error):
         residual = error = np.inf
-    return Solution(Verdict.SOLVED, point, value, max(bound, value), duals, float(residual), float(error), slack)
+    return Solution(Termination.SOLVED, point, value, max(bound, value), duals, float(residual), float(error), slack)
 
 
 def _outside_cones(region: Region, values: Array, slack: Array) -> Array:

@@ -16,15 +16,15 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 
-from dfp._quiet import quietly
+from dfp.backends.quiet import quietly
 from dfp.conic import cone_data
 from dfp.conic.state import holding
 from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
 from dfp.program.ratios import CONVEX, RatioProgram, Ratios
 from dfp.program.region import Cone, Region
-from dfp.rules import refusals
 from dfp.rules.intervals import declared_sign
+from dfp.rules.messages import refusals
 from dfp.rules.model import Model, Quotient, curvature
 from dfp.rules.tree import Expression, flat
 
@@ -221,7 +221,7 @@ def _facts(q: Quotient) -> tuple[int, ...]:
 
 
 def _joined(vectors: list[Expression]) -> Expression:
-    """End to end, in small groups: CVXPY's time for one `hstack` is quadratic in its number of arguments."""
+    """Termination to end, in small groups: CVXPY's time for one `hstack` is quadratic in its number of arguments."""
     while len(vectors) > 1:
         vectors = [cp.hstack(vectors[i : i + 32]) for i in range(0, len(vectors), 32)]
     return vectors[0]

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dfp.algorithms.run import Run
 from dfp.presolve.scaling import normalise
 from dfp.presolve.signs import Proof, Signs, confine, fits, prove_signs, require_fit, sign_fault
 from dfp.program import arrays
@@ -12,6 +11,7 @@ from dfp.program.arrays import Array, Matrix
 from dfp.program.ratios import AFFINE, CONCAVE, CONVEX, Flaw, RatioFault, Ratios
 from dfp.program.region import Region
 from dfp.program.standard import Denominators
+from dfp.search.run import Run
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +19,7 @@ class Cleared:
     """A region with some limits written in, and what turns their rows' multipliers into the ratios' own."""
 
     region: Region
-    guards: Denominators
+    limit_den: Denominators
     signs: Signs
     rows: Array
     columns: Array
@@ -72,21 +72,21 @@ def _require_side(limits: Ratios, push: int, level: Array, sign: Array) -> None:
 
 
 def _write(done: Cleared, limits: Ratios, lower: Array, upper: Array, signs: Signs) -> Cleared:
-    region, guards = confine(done.region, limits.den, limits, signs)
+    region, limit_den = confine(done.region, limits.den, limits, signs)
     num = arrays.scale_rows(limits.num, signs.sign)
     rows, columns, slopes = [done.rows], [done.columns], [done.slopes]
     for push, level in ((1, lower), (-1, upper)):
         _require_side(limits, push, level, signs.sign)
         held = np.isfinite(level)
-        wrong_side = held & (push * np.where(held, level, 0.0) * guards.curvature < 0)
+        wrong_side = held & (push * np.where(held, level, 0.0) * limit_den.curvature < 0)
         wrong_side &= fits(limits, np.full(len(limits), push), signs.sign)
-        if (beyond := wrong_side & (guards.curvature == CONCAVE)).any():
+        if (beyond := wrong_side & (limit_den.curvature == CONCAVE)).any():
             raise RatioFault(Flaw.NEGATIVE_NUMERATOR, limits.index[np.argmax(beyond)])
         # A negative floor on a ratio that the rules take to be nonnegative: the final check stands guard.
-        held &= ~(wrong_side & (guards.curvature == CONVEX))
+        held &= ~(wrong_side & (limit_den.curvature == CONVEX))
         held &= (push > 0) | (lower != upper)
         if held.any():
-            den = arrays.take(guards.forms, held)
+            den = arrays.take(limit_den.forms, held)
             cleared, sizes = normalise(push * (arrays.take(num, held) - arrays.scale_rows(den, level[held])))
             rows.append(len(region.equal) + np.arange(held.sum()))
             columns.append(limits.column[held])
@@ -95,7 +95,7 @@ def _write(done: Cleared, limits: Ratios, lower: Array, upper: Array, signs: Sig
     pairs = zip(vars(done.signs).values(), vars(signs).values(), strict=True)
     return Cleared(
         region,
-        done.guards.join(guards),
+        done.limit_den.join(limit_den),
         Signs(*(np.concatenate(pair) for pair in pairs)),
         np.concatenate(rows),
         np.concatenate(columns),

@@ -7,12 +7,13 @@ import numpy as np
 
 from dfp.algorithms.choice import CONVEX as CONVEX_SOLVE
 from dfp.algorithms.choice import execute
-from dfp.algorithms.run import End, Outcome, Run
+from dfp.backends.solution import Termination
 from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
 from dfp.program.ratios import AFFINE, CONCAVE, CONVEX, Flaw, RatioFault, Ratios
 from dfp.program.region import Region
 from dfp.program.standard import Denominators, Standard
+from dfp.search.run import Outcome, Run
 
 
 class Proof(IntEnum):
@@ -68,9 +69,9 @@ def _by_solving(region: Region, form: Array, curvature: int, if_empty: int, run:
             if sign * curvature == CONCAVE:
                 continue
             found = _lowest(where, sign * form, run)
-            if found.end is End.INFEASIBLE:
+            if found.end is Termination.INFEASIBLE:
                 return if_empty, 0.0, proof
-            if found.end is End.SOLVED and found.point is not None:
+            if found.end is Termination.SOLVED and found.point is not None:
                 size = float(np.abs(form) @ np.abs(found.point))
                 noise = 1e-10 * size if where.is_linear else 1e-7 * max(size, 1.0)
                 if -found.value >= -noise:

@@ -4,10 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from dfp.algorithms.run import Run
-from dfp.presolve.case import Case, Extension
-from dfp.presolve.frame import Frame
 from dfp.presolve.limits import Cleared
+from dfp.presolve.presolved import Extension, Presolved
+from dfp.presolve.reduction import Reduction
 from dfp.presolve.scaling import column_scales, normalise, power_of_two, rescale, substitute
 from dfp.presolve.signs import Proof, Signs, confine, fits, prove_signs, require_fit, sign_fault
 from dfp.presolve.terms import Terms, terms_of_minimum, terms_of_sum
@@ -16,27 +15,28 @@ from dfp.program.arrays import Array
 from dfp.program.ratios import AFFINE, RatioFault, RatioProgram
 from dfp.program.region import Region
 from dfp.program.standard import Kind, Standard
+from dfp.search.run import Run
 
 
-def standardise(program: RatioProgram, frame: Frame, run: Run) -> list[Case]:
-    """One case, or two if the only ratio's denominator takes both signs."""
-    terms = terms_of_minimum(program, frame) if frame.epigraph else terms_of_sum(program, frame)
-    terms = replace(terms, ratios=frame.on_base(terms.ratios))
+def standardise(program: RatioProgram, reduction: Reduction, run: Run) -> list[Presolved]:
+    """One presolved, or two if the only ratio's denominator takes both signs."""
+    terms = terms_of_minimum(program, reduction) if reduction.epigraph else terms_of_sum(program, reduction)
+    terms = replace(terms, ratios=reduction.on_base(terms.ratios))
     require_fit(terms.ratios, terms.push, terms.ratios.den_sign)
     den, sizes = normalise(terms.ratios.den)
     terms = replace(terms, ratios=replace(terms.ratios, num=arrays.scale_rows(terms.ratios.num, 1 / sizes), den=den))
-    cases = []
-    for cleared in frame.cleared:
+    sides = []
+    for cleared in reduction.cleared:
         try:
-            choices = _sign_choices(program, frame, cleared.region, terms, run)
+            choices = _sign_choices(program, reduction, cleared.region, terms, run)
         except RatioFault as fault:
-            fault.points = tuple(frame.unscale(point) for point in fault.points)
+            fault.points = tuple(reduction.unscale(point) for point in fault.points)
             raise
-        cases += [_assemble(program, frame, cleared, terms, signs, sizes, run) for signs in choices]
-    return cases
+        sides += [_assemble(program, reduction, cleared, terms, signs, sizes, run) for signs in choices]
+    return sides
 
 
-def _sign_choices(program: RatioProgram, frame: Frame, region: Region, terms: Terms, run: Run) -> list[Signs]:
+def _sign_choices(program: RatioProgram, reduction: Reduction, region: Region, terms: Terms, run: Run) -> list[Signs]:
     ratios = terms.ratios
     signs = prove_signs(region, ratios.den, ratios, terms.push, run)
     require_fit(ratios, terms.push, signs.sign)
@@ -48,19 +48,19 @@ def _sign_choices(program: RatioProgram, frame: Frame, region: Region, terms: Te
         sides = [s for s in (1, -1) if fits(ratios, terms.push, s).all()]
         # A numerator of one sign makes the ratio worse on one side than anywhere on the other.
         ruled_out = len(ratios) == 1 and terms.free[0] and sides == [ratios.num_sign[0] * terms.push[0]]
-        if len(sides) == 2 or (ruled_out and not _other_costs(program, frame)):
+        if len(sides) == 2 or (ruled_out and not _other_costs(program, reduction)):
             proof = np.where(signs.sign == 0, Proof.EACH_SIDE, signs.proof)
             return [Signs(np.where(signs.sign == 0, s, signs.sign), signs.floor, proof) for s in sides]
     raise sign_fault(region, arrays.to_vector(ratios.den, i), ratios.den_curvature[i], ratios.index[i], run)
 
 
-def _other_costs(program: RatioProgram, frame: Frame) -> bool:
-    return bool(program.cost[frame.columns[1:]].any() or program.cost[frame.outer_only].any())
+def _other_costs(program: RatioProgram, reduction: Reduction) -> bool:
+    return bool(program.cost[reduction.columns[1:]].any() or program.cost[reduction.outer_only].any())
 
 
 def _assemble(
-    program: RatioProgram, frame: Frame, cleared: Cleared, terms: Terms, signs: Signs, sizes: Array, run: Run
-) -> Case:
+    program: RatioProgram, reduction: Reduction, cleared: Cleared, terms: Terms, signs: Signs, sizes: Array, run: Run
+) -> Presolved:
     ratios = terms.ratios
     region, den = confine(cleared.region, ratios.den, ratios, signs)
     count = len(ratios)
@@ -75,23 +75,23 @@ def _assemble(
         num,
         root,
         den,
-        cleared.guards,
+        cleared.limit_den,
         np.zeros(count),
         none,
         none > 0,
     )
-    case = Case(p, float(program.cost[0]), 1.0, program, frame, cleared, terms, signs, sizes)
+    presolved = Presolved(p, float(program.cost[0]), 1.0, program, reduction, cleared, terms, signs, sizes)
     if not count:
-        cost, unit = _normal_cost(program.cost[frame.columns] * frame.scales)
-        return replace(case, standard=replace(p, kind=Kind.CONVEX, cost=cost), unit=unit)
-    if frame.epigraph or (count == 1 and terms.free[0] and not _other_costs(program, frame)):
-        return _as_minimum(case, units * np.abs(terms.gain), run)
-    return _as_general(case, direction * units)
+        cost, unit = _normal_cost(program.cost[reduction.columns] * reduction.scales)
+        return replace(presolved, standard=replace(p, kind=Kind.CONVEX, cost=cost), unit=unit)
+    if reduction.epigraph or (count == 1 and terms.free[0] and not _other_costs(program, reduction)):
+        return _as_minimum(presolved, units * np.abs(terms.gain), run)
+    return _as_general(presolved, direction * units)
 
 
-def _as_minimum(case: Case, units: Array, run: Run) -> Case:
+def _as_minimum(presolved: Presolved, units: Array, run: Run) -> Presolved:
     """Bring all the terms to one unit. A single one is `one ratio`."""
-    p, terms = case.standard, case.terms
+    p, terms = presolved.standard, presolved.terms
     if p.count == 2 and terms.ratios.index[1] < 0 and not terms.ratios.num[[1]].indices.any():
         # A bound on the epigraph variable, such as its sign, that the ratio cannot pass anyway.
         level = (terms.ratios.num[[1]].sum() - terms.shift[0]) / units[0]
@@ -100,29 +100,31 @@ def _as_minimum(case: Case, units: Array, run: Run) -> Case:
             first = np.array([True, False])
             p = replace(p, num=arrays.take(p.num, first), root=arrays.take(p.root, first), den=p.den.take(first))
             terms, units = terms.take(first), units[:1]
-            case = replace(case, terms=terms, signs=case.signs.take(first))
+            presolved = replace(presolved, terms=terms, signs=presolved.signs.take(first))
     if p.count == 1:
         single = replace(p, kind=Kind.SINGLE, shift=np.zeros(1))
-        return replace(case, standard=single, offset=case.offset + float(terms.shift[0]), unit=float(units[0]))
+        return replace(
+            presolved, standard=single, offset=presolved.offset + float(terms.shift[0]), unit=float(units[0])
+        )
     unit = float(power_of_two(np.median(units[terms.ratios.index >= 0])))
     standard = replace(p, kind=Kind.MAX_MIN, num=arrays.scale_rows(p.num, units / unit), shift=terms.shift / unit)
-    return replace(case, standard=standard, unit=unit)
+    return replace(presolved, standard=standard, unit=unit)
 
 
-def _as_general(case: Case, units: Array) -> Case:
+def _as_general(presolved: Presolved, units: Array) -> Presolved:
     """Add a column for each ratio, in its own unit, and the constraints that involve those columns."""
-    p, frame, terms, cost = case.standard, case.frame, case.terms, case.program.cost
-    columns = np.concatenate([frame.columns, terms.ratios.column, np.flatnonzero(frame.outer_only)])
-    known, width = len(frame.columns) + p.count, len(columns)
-    scales = np.concatenate([frame.scales, units, np.ones(width - known)])
-    outer = frame.outer.bounded(terms.ratios.column[terms.free], -np.inf, np.inf)
+    p, reduction, terms, cost = presolved.standard, presolved.reduction, presolved.terms, presolved.program.cost
+    columns = np.concatenate([reduction.columns, terms.ratios.column, np.flatnonzero(reduction.outer_only)])
+    known, width = len(reduction.columns) + p.count, len(columns)
+    scales = np.concatenate([reduction.scales, units, np.ones(width - known)])
+    outer = reduction.outer.bounded(terms.ratios.column[terms.free], -np.inf, np.inf)
     if width > known:
         rows, conic = (substitute(forms, columns, scales) for forms in (outer.rows, outer.conic))
         draft = replace(rescale(outer, columns, np.abs(scales)).region, rows=rows, conic=conic)
         objective = arrays.from_vector(cost[columns] * scales * (columns > 0))
         scales = scales * column_scales(draft, [objective], draft.integer | (np.arange(width) < known))
     scaled = rescale(outer, columns, scales)
-    added, new = scaled.region, slice(len(frame.columns), None)
+    added, new = scaled.region, slice(len(reduction.columns), None)
     lower, upper = np.where(scales < 0, [added.upper, added.lower], [added.lower, added.upper])
     region = p.region.add_columns(lower[new], upper[new]).add_rows(added.rows, added.equal)
     region = replace(region.add_cones(added.conic, added.cones), integer=added.integer)
@@ -134,11 +136,11 @@ def _as_general(case: Case, units: Array) -> Case:
         num=arrays.widen(p.num, width),
         root=arrays.widen(p.root, width),
         den=replace(p.den, forms=arrays.widen(p.den.forms, width)),
-        guards=replace(p.guards, forms=arrays.widen(p.guards.forms, width)),
-        column=len(frame.columns) + np.arange(p.count),
+        limit_den=replace(p.limit_den, forms=arrays.widen(p.limit_den.forms, width)),
+        column=len(reduction.columns) + np.arange(p.count),
         exact=terms.push == 0,
     )
-    return replace(case, standard=standard, unit=unit, extension=Extension(columns, scales, scaled))
+    return replace(presolved, standard=standard, unit=unit, extension=Extension(columns, scales, scaled))
 
 
 def _normal_cost(cost: Array) -> tuple[Array, float]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from dfp.presolve.frame import Frame
+from dfp.presolve.reduction import Reduction
 from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
 from dfp.program.ratios import RatioProgram, Ratios
@@ -24,10 +24,10 @@ class Terms:
         return Terms(self.ratios.take(which), *(part[which] for part in rest))
 
 
-def terms_of_sum(program: RatioProgram, frame: Frame) -> Terms:
-    ratios = program.ratios.take(frame.live)
+def terms_of_sum(program: RatioProgram, reduction: Reduction) -> Terms:
+    ratios = program.ratios.take(reduction.live)
     gain = program.cost[ratios.column]
-    free = (~frame.bound_up & frame.unrestricted(program.ratios))[frame.live]
+    free = (~reduction.bound_up & reduction.unrestricted(program.ratios))[reduction.live]
     push = np.where(free, np.sign(gain), ratios.push).astype(int)
     terms = Terms(ratios, gain, np.zeros(len(gain)), push, free)
     if len(gain) < 2:
@@ -75,13 +75,13 @@ def _merge(terms: Terms, allowed: Array) -> Terms:
     return replace(terms, ratios=merged).take(leader == np.arange(count))
 
 
-def terms_of_minimum(program: RatioProgram, frame: Frame) -> Terms:
+def terms_of_minimum(program: RatioProgram, reduction: Reduction) -> Terms:
     """One term for each row that holds the epigraph column down, then one for its bound, if it has one."""
-    t, rows, width = frame.epigraph, frame.outer.rows, program.region.width
+    t, rows, width = reduction.epigraph, reduction.outer.rows, program.region.width
     cost = program.cost[t]
     # Each row, solved for cost * t.
     rows = arrays.scale_rows(rows, -cost / (rows @ np.eye(1, width, t)[0]))
-    cap = cost * (frame.outer.upper[t] if cost > 0 else frame.outer.lower[t])
+    cap = cost * (reduction.outer.upper[t] if cost > 0 else reduction.outer.lower[t])
     if np.isfinite(cap):
         rows = arrays.stack([rows, arrays.constants(np.array([cap]), width)], width)
     place = np.full(width, -1)

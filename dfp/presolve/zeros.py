@@ -7,21 +7,22 @@ takes extra solves, so it is asked only after such an outcome.
 import numpy as np
 
 from dfp.algorithms.domain import ZERO, raise_smallest, vanishing
-from dfp.algorithms.run import End, Outcome, Run
-from dfp.presolve.case import Case
+from dfp.backends.solution import Termination
+from dfp.presolve.presolved import Presolved
 from dfp.presolve.signs import Proof
 from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.ratios import CONVEX, Flaw, RatioFault
 from dfp.program.region import Region
+from dfp.search.run import Outcome, Run
 
 
-def require_nonzero(case: Case, outcome: Outcome, run: Run) -> None:
-    p, region = case.standard, case.frame.base.region.relaxed()
-    if (np.concatenate([case.signs.proof, case.cleared.signs.proof]) >= Proof.INTEGER_POINTS).any():
+def require_nonzero(presolved: Presolved, outcome: Outcome, run: Run) -> None:
+    p, region = presolved.standard, presolved.reduction.base.region.relaxed()
+    if (np.concatenate([presolved.signs.proof, presolved.cleared.signs.proof]) >= Proof.INTEGER_POINTS).any():
         return  # the sign does not hold all over this region
     forms, index = vanishing(p)
-    if outcome.end in (End.INFEASIBLE, End.VANISHES) and len(index):
+    if outcome.end in (Termination.INFEASIBLE, Termination.ZERO_DENOMINATOR) and len(index):
         forms = arrays.widen(forms, region.width)
         found = raise_smallest(region, forms, run)
         if found.solved and found.value <= ZERO:

@@ -61,7 +61,7 @@ class Standard:
     num: Matrix
     root: Matrix  # u where a numerator is -u^2, else an empty row
     den: Denominators
-    guards: Denominators  # of ratios that became constraints; these must not be zero either
+    limit_den: Denominators  # of ratios that became constraints; these must not be zero either
     shift: Array
     column: Array  # empty unless the problem is general
     exact: Array

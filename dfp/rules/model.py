@@ -6,12 +6,13 @@ import cvxpy as cp
 import numpy as np
 
 from dfp.program.ratios import AFFINE, CONCAVE, CONVEX
-from dfp.rules import atoms, refusals
+from dfp.rules import atoms
 from dfp.rules.intervals import Intervals, declared_sign
+from dfp.rules.messages import refusals
 from dfp.rules.outer import peel
 from dfp.rules.pushes import Pushes
-from dfp.rules.quadratics import Indefinite, square_root
-from dfp.rules.rewrites import Rewriter
+from dfp.rules.spellings.quadratics import Indefinite, square_root
+from dfp.rules.spellings.rewrites import Rewriter
 from dfp.rules.tree import Expression, nodes, transform, varies
 
 

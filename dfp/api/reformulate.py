@@ -1,0 +1,133 @@
+"""`dfp.reformulate`: the Charnes-Cooper transformation as an ordinary CVXPY problem."""
+
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+
+from dfp._errors import DFPError
+from dfp._result import Result
+from dfp.algorithms import choice
+from dfp.algorithms.charnes_cooper import charnes_cooper, section_duals, typical
+from dfp.api.one_ratio import one_ratio
+from dfp.api.solve import deliver
+from dfp.backends.modelled import Modelled
+from dfp.backends.solution import Termination
+from dfp.engine.driver import answer, conclude
+from dfp.engine.monitor import Monitor
+from dfp.engine.objective_map import ObjectiveMap
+from dfp.engine.options import Options, as_problem
+from dfp.engine.status import Judge
+from dfp.presolve.scaling import substitute
+from dfp.program import arrays
+from dfp.program.arrays import Array
+from dfp.program.ratios import AFFINE, Flaw, RatioFault
+from dfp.rules.messages import faults
+from dfp.rules.messages.printing import show
+from dfp.search.run import Outcome, Run
+
+
+class Reformulation:
+    """The transformed problem, at the values that the parameters had when it was made.
+
+    `problem` is DCP and has the original's optimal value. `scale` is t = 1 / |denominator|. To add the
+    constraint `a @ x <= b`, solve `problem` with `a @ scaled(x) <= b * scale` appended, then call `recover`.
+    """
+
+    def __init__(self, original: cp.Problem) -> None:
+        self._original = original
+        self._session, self._presolved = session, presolved = one_ratio(original, "dfp.reformulate", exposed=True)
+        p, model = presolved.standard, session.model
+        if p.region.has_integers:
+            raise DFPError(
+                "dfp.reformulate needs continuous variables: t times an integer is not whole. Use dfp.solve."
+            )
+        self._require_exact()
+        self._level = typical(p.region, p.d)
+        self._modelled = Modelled(p.region.section(p.d, self._level), "y")
+        self._y = self._modelled.x / (self._level * presolved.den_sizes[0])
+        core = model.core_sense * (presolved.offset + (presolved.unit / self._level * p.n) @ self._modelled.x)
+        objective = type(model.objective)(core if model.outer is None else model.outer.around(core))
+        if not objective.is_dcp():
+            raise DFPError(
+                f"{show(model.objective)} is not DCP in its ratio. Reformulate the ratio alone: the point is the same."
+            )
+        constraints = self._modelled.constraints
+        if np.isfinite(presolved.least):
+            constraints = [*constraints, p.n @ self._modelled.x >= presolved.least * self._level]
+        self.problem = cp.Problem(objective, constraints)
+        self.scale = self._y[0]
+
+    def scaled(self, variable: cp.Variable) -> cp.Expression:
+        """t times one of the original variables."""
+        reduction = self._presolved.reduction
+        for candidate, forms in self._session.compiler.variable_forms():
+            if candidate is variable and np.isin(forms.indices, reduction.columns).all():
+                return cp.reshape(
+                    substitute(forms, reduction.columns, reduction.scales) @ self._y, variable.shape, order="F"
+                )
+        raise ValueError(f"{variable} is not a variable of the original problem, or it only bounds a ratio.")
+
+    def recover(self) -> Result:
+        """Fill the original variables from the last solve of `problem`, or of one with constraints added."""
+        x, p = self._modelled.x, self._presolved.standard
+        if x.value is None and self.problem.status is None:
+            raise ValueError("Solve the reformulation's `problem` first; `recover` found no solution to start from.")
+        own = self.problem.status is not None and (x.value is None or self._holds_own_solution())
+        y = None if x.value is None else np.array(x.value)
+        if y is not None and y[0] <= 0 and p.region.is_cone and p.n[0] == p.d[0] == 0:
+            y[0] = 1.0
+        if own and (y is None or not y[0] / np.abs(y).max() > 1e-6 or y[0] > 1e6 * self._level):
+            # Unattained, attained elsewhere, infeasible or unbounded: only further solves can tell.
+            return deliver(self._original, answer(self._original, Options()))
+        if y is None or y[0] <= 1e-9 * np.abs(y).max():
+            raise cp.SolverError("The solution has scale = 0, so it stands for no point. Bound the variables.")
+        monitor = Monitor(Options())
+        monitor.algorithm = choice.CHARNES_COOPER
+        units = ObjectiveMap(self._session.model, self._presolved, monitor.options)
+        with self._session.wording():
+            verdict = Judge(self._session, units)(self._outcome(y, units, own))
+        return deliver(self._original, conclude(self._original, self._session, monitor, verdict))
+
+    def _outcome(self, y: Array, units: ObjectiveMap, own: bool) -> Outcome:
+        p = self._presolved.standard
+        value = float(p.n @ y) / self._level
+        outcome = Outcome(
+            Termination.SOLVED, y / y[0], value, value, accurate=not own or self.problem.status == cp.OPTIMAL
+        )
+        if own:
+            # The solver was the user's choice, and may be a loose one; the bound is ours.
+            outcome = replace(outcome, bound=charnes_cooper(p, Run(self._session.pool)).bound)
+        duals = self._modelled.duals()
+        if duals is None:
+            return replace(outcome, accurate=outcome.accurate and own)
+        duals = duals.times(self._level / (self._presolved.unit * units.slope(value)))
+        if not own:
+            # With every other constraint homogeneous, the multiplier of d @ y = level is the dual objective.
+            outcome = replace(outcome, bound=-float(duals.rows[-1]))
+        within = section_duals(p.region, duals, p.n - value * p.d)
+        return replace(
+            outcome,
+            duals=within.times(y[0] / self._level) if within and own else None,
+            weights=np.array([y[0] / self._level]),
+        )
+
+    def _holds_own_solution(self) -> bool:
+        solved = self.problem.solution.primal_vars.get(self._modelled.x.id)
+        return solved is not None and np.array_equal(solved, self._modelled.x.value)
+
+    def _require_exact(self) -> None:
+        """Over a denominator that is not affine, the transformation is exact only with a numerator >= 0."""
+        p = self._presolved.standard
+        if p.den.curvature[0] != AFFINE:
+            highest = self._session.pool.solve(p.region, arrays.to_vector(p.num), accuracy=1e-9)
+            if highest.value > -np.inf and highest.value * p.den.curvature[0] < -1e-9:
+                raise faults.word(RatioFault(Flaw.NEGATIVE_NUMERATOR, p.den.index[0]), self._session.model, [])
+
+
+def reformulate(problem: cp.Problem) -> Reformulation:
+    """One continuous ratio as a DCP problem, for any solver.
+
+    The result has `problem`, `scale`, `scaled(x)` and `recover()`.
+    """
+    return Reformulation(as_problem(problem))

@@ -1,0 +1,98 @@
+"""`dfp.solve`, and `Problem.solve(method="dfp")`."""
+
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from dfp._result import Iteration, Result, Status
+from dfp.backends.quiet import quietly
+from dfp.conic.state import publish
+from dfp.engine.driver import Answer, answer
+from dfp.engine.options import Options, as_problem
+
+DOUBTFUL = (Status.OPTIMAL_INACCURATE, Status.UNATTAINED, Status.STATIONARY, Status.USER_LIMIT)
+
+
+def solve(
+    problem: cp.Problem | cp.Maximize | cp.Minimize,
+    constraints: Iterable[cp.Constraint] | None = None,
+    *,
+    algorithm: str = "auto",
+    solver: str | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    rel_gap: float = 1e-6,
+    abs_gap: float = 1e-9,
+    time_limit: float | None = None,
+    max_iterations: int | None = None,
+    warm_start: bool = False,
+    verbose: bool = False,
+    callback: Callable[[Iteration], bool | None] | None = None,
+    **unknown: Any,
+) -> Result:
+    """Solve a problem with ratios in it, and fill in its variables, value, status and duals.
+
+    Parameters
+    ----------
+    problem, constraints
+        A `cp.Problem`, or an objective and its constraints.
+    algorithm
+        "auto", "charnes-cooper", "dinkelbach", "simplex", "fixed-point" or "branch-and-bound".
+    solver, solver_options
+        An installed CVXPY solver and its settings. By default HiGHS for linear problems, else Clarabel.
+    rel_gap, abs_gap
+        The value and the bound count as equal within either.
+    time_limit, max_iterations
+        With neither given, only branch-and-bound stops, after 60 seconds. `math.inf` lifts that.
+    warm_start
+        Start from the variables' present values, if they are feasible.
+    verbose
+        Print a log.
+    callback
+        Called with each entry of the history. Return True to stop.
+
+    Raises
+    ------
+    DFPError
+        If the problem is outside the rules.
+    cvxpy.SolverError
+        If the solver fails, or its answer does not pass the check.
+    """
+    given = {
+        "algorithm": algorithm,
+        "solver": solver,
+        "solver_options": solver_options,
+        "rel_gap": rel_gap,
+        "abs_gap": abs_gap,
+        "time_limit": time_limit,
+        "max_iterations": max_iterations,
+        "warm_start": warm_start,
+        "verbose": verbose,
+        "callback": callback,
+    }
+    options = Options.parse(given | unknown)
+    problem = as_problem(problem, constraints)
+    return deliver(problem, answer(problem, options))
+
+
+def deliver(problem: cp.Problem, found: Answer) -> Result:
+    """Write an answer onto the user's problem, and warn if it needs a second look."""
+    result = found.result
+    status = cp.OPTIMAL_INACCURATE if result.status in (Status.UNATTAINED, Status.STATIONARY) else str(result.status)
+    values = {variable.id: result.value_of(variable) for variable in problem.variables()}
+    stats = (found.solver, result.solve_time, result.iterations, result)
+    with quietly(), np.errstate(all="ignore"):
+        publish(problem, status, result.value, values, found.duals, stats)
+    if result.status in DOUBTFUL:
+        warnings.warn(f"dfp ended with status {result.status}. {result.message}", UserWarning, stacklevel=3)
+    return result
+
+
+def _solve_method(problem: cp.Problem, solver: str | None = None, **options: Any) -> float | None:
+    solve(problem, solver=solver, **options)
+    return problem.value
+
+
+cp.Problem.register_solve("dfp", _solve_method)

@@ -1,0 +1,46 @@
+"""A linear program with far more rows than columns, solved on the rows that have mattered so far.
+
+A vertex has no more binding rows than there are columns. In a sweep such as the efficiency of every unit,
+the rows that ever bind are a small part of the whole.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dfp.backends.highs import Highs
+from dfp.backends.solution import Solution, Termination
+from dfp.program.arrays import Array
+from dfp.program.region import Region
+
+
+def has_many_rows(region: Region) -> bool:
+    return len(region.equal) >= max(300, 20 * region.width) and not region.has_integers
+
+
+class RowGeneration:
+    def __init__(self, highs: Highs) -> None:
+        self._highs = highs
+        self._known = np.zeros(0, bool)
+
+    def solve(self, region: Region, cost: Array, deadline: float, accuracy: float | None) -> Solution:
+        fresh = len(self._known) != len(region.equal)
+        if fresh:
+            self._known = np.zeros(len(region.equal), bool)
+        active = self._known | region.equal | fresh
+        while True:
+            found = self._highs.solve(region.keep(active, np.zeros(0, bool)), cost, deadline, accuracy)
+            if found.end is Termination.UNBOUNDED and not active.all():
+                active = np.ones_like(active)
+                continue
+            if found.duals is None:
+                return found
+            slack = region.rows @ found.point
+            broken = np.flatnonzero((slack < -1e-9) & ~active)
+            if not len(broken):
+                break
+            active[broken[np.argsort(slack[broken])[: 2 * region.width]]] = True
+        rows = np.zeros(len(active))
+        rows[active] = found.duals.rows
+        self._known |= rows != 0
+        return replace(found, duals=found.duals._replace(rows=rows))

@@ -1,0 +1,81 @@
+"""Watches a solve: keeps its history, shows it, and enforces the limits."""
+
+import time
+
+import numpy as np
+
+from dfp._result import Iteration
+from dfp.backends.pool import Pool
+from dfp.backends.solution import Stop
+from dfp.engine.display import Bar, Log
+from dfp.engine.objective_map import ObjectiveMap
+from dfp.engine.options import SEARCH_SECONDS, Options
+from dfp.program.standard import Kind
+from dfp.search.run import Run
+
+_LONGEST_HISTORY = 10_000
+
+
+class CallbackFailure(Exception):
+    """Carries the user's own exception past the handlers that retry a failed solve."""
+
+
+class Monitor:
+    def __init__(self, options: Options, in_sweep: bool = False) -> None:
+        self.options, self.in_sweep, self.log = options, in_sweep, Log(options.verbose)
+        self.bar = Bar(not (in_sweep or options.verbose), " nodes")
+        self.history: list[Iteration] = []
+        self.iterations, self.algorithm, self.interrupted = 0, "", False
+        self._start, self._stride = time.perf_counter(), 1
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._start
+
+    def set_deadlines(self, pool: Pool) -> None:
+        limit = self.options.time_limit
+        unlimited = limit is None and self.options.max_iterations is None
+        pool.interrupted = False
+        pool.deadline = np.inf if limit is None else self._start + limit
+        pool.search_deadline = self._start + SEARCH_SECONDS if unlimited else pool.deadline
+
+    def watch(self, pool: Pool, units: ObjectiveMap, others: tuple[float, float]) -> Run:
+        """A run that reports here. `others` is the value and bound of the rest of the problem, if it has sides."""
+        presolved = units.presolved
+
+        def report(run: Run, level: float | None, last: bool) -> None:
+            self.iterations += 1
+            value = max(run.value, others[0])
+            entry = Iteration(
+                units.best_known(value),
+                units.bound(max(run.bound, value, others[1])),
+                self.elapsed,
+                self.iterations,
+                level * presolved.ratio_unit if level is not None and presolved.standard.kind is Kind.SINGLE else None,
+            )
+            shown = self.options.verbose or self.bar.due
+            self.record(entry, units.gap(entry.value, entry.bound, value) if shown else np.nan, last)
+
+        return Run(pool, units.tolerance, report)
+
+    def record(self, entry: Iteration, gap: float, last: bool) -> None:
+        # A long search keeps every second entry, then every fourth, so that memory stays bounded.
+        if len(self.history) >= _LONGEST_HISTORY:
+            self.history, self._stride = self.history[::2], 2 * self._stride
+        if last or entry.iteration % self._stride == 0:
+            self.history.append(entry)
+        self.log.row(entry, gap, last)
+        if self.bar.due:
+            self.bar.show(entry.iteration, f"value={entry.value:.7g}, bound={entry.bound:.7g}, gap={gap:.1e}")
+        try:
+            halt = self.options.callback is not None and self.options.callback(entry)
+        except Exception as error:
+            raise CallbackFailure from error
+        if halt and not last:
+            raise Stop("the callback")
+        if not last:
+            self.require_iterations()
+
+    def require_iterations(self) -> None:
+        if self.options.max_iterations is not None and self.iterations >= self.options.max_iterations:
+            raise Stop("the iteration limit")

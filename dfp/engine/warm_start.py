@@ -1,0 +1,46 @@
+"""Start a run from the variables' present values."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from dfp.algorithms.fixed_point import Ascent
+from dfp.conic.compiler import Compiler
+from dfp.engine.evaluation import FEASIBLE, evaluate
+from dfp.presolve.presolved import Presolved
+from dfp.program import arrays
+from dfp.program.standard import Kind
+from dfp.search.run import Run
+
+
+def warm_start(compiler: Compiler, presolved: Presolved, run: Run) -> None:
+    """Offer the present values to the run if they are feasible, with the auxiliary columns solved for."""
+    p, model = presolved.standard, compiler.model
+    present = {v.id: v.value if v.sparse_idx is None else v.value_sparse for v in model.variables}
+    if p.kind is Kind.CONVEX or any(value is None for value in present.values()):
+        return
+    present = {key: value.toarray() if sp.issparse(value) else value for key, value in present.items()}
+    seen = evaluate(model, present)
+    if not seen.violation <= FEASIBLE or seen.zero.any():
+        return
+    given = np.full(presolved.program.region.width, np.nan)
+    for variable, forms in compiler.variable_forms():
+        # An entry is one column, or a real and an imaginary one.
+        entries = np.ravel(present[variable.id], order="F")[arrays.row_of_entry(forms)]
+        given[forms.indices] = np.real(entries / forms.data)
+    values = presolved.start(given)
+    known = np.flatnonzero(~np.isnan(values))
+    lower, upper = p.region.lower[known], p.region.upper[known]
+    values = np.clip(values[known], lower, upper)
+    # Tight forms: numerators as high, and denominators as low, as their expressions allow.
+    cost = arrays.combine(np.ones(p.count), p.num) - arrays.combine(p.den.curvature * 1.0, p.den.forms)
+    cost += np.where(p.ratio_columns, 0.0, p.cost) * p.is_sum
+    for room in (0.0, FEASIBLE * np.maximum(np.abs(values), 1.0) * ~p.region.integer[known]):
+        region = p.region.bounded(known, np.maximum(values - room, lower), np.minimum(values + room, upper))
+        found = run.pool.solve(region.relaxed(), cost, accuracy=1e-8)
+        whole = found.solved and np.allclose(found.point[region.integer], np.round(found.point[region.integer]))
+        if whole and p.kind is Kind.GENERAL:
+            Ascent(p, run).complete(found.point)
+        elif whole:
+            run.offer(found.point, float((p.ratios(found.point) + p.shift).min()))
+        if found.solved:
+            return

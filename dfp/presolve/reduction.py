@@ -1,0 +1,127 @@
+"""The part of presolve that does not depend on the objective's numbers.
+
+It is the costly part, and a sweep that changes only the objective reuses it, along with the live solver that
+holds its region.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dfp.presolve.limits import clear_limits
+from dfp.presolve.rows import RowPresolve
+from dfp.presolve.scaling import column_scales, rescale, substitute
+from dfp.program import arrays
+from dfp.program.arrays import Array
+from dfp.program.ratios import RatioFault, RatioProgram, Ratios
+from dfp.program.region import Region
+from dfp.search.run import Run
+
+
+class Reduction:
+    """Splits the problem into a base, over the columns under the ratios, and what is built on the ratios."""
+
+    def __init__(self, program: RatioProgram, run: Run, scale: bool) -> None:
+        self._program = program
+        ratios, width = program.ratios, program.region.width
+        self._under = arrays.used_columns(width, ratios.num, ratios.den, ratios.root)
+        used = ratios.up | ratios.down
+        is_ratio = np.zeros(width, bool)
+        is_ratio[ratios.column[used]] = True
+        self.simplified = RowPresolve(program.region, is_ratio, self._under | (program.cost != 0))
+        region = self.simplified.region
+        in_rows = arrays.used_columns(width, region.rows, region.conic)
+        self.live = used & (in_rows | (program.cost != 0))[ratios.column]
+        self.bound_up = in_rows[ratios.column]  # tied to something besides the objective
+        self._limited = used & ~self.live
+
+        self.epigraph = self._find_epigraph(program, region, is_ratio)
+        above = is_ratio.copy()
+        above[self.epigraph] |= self.epigraph > 0
+        self.outer_rows, self.outer_cones = region.split(above)
+        self.outer = region.keep(self.outer_rows, self.outer_cones)
+        inner = region.keep(~self.outer_rows, ~self.outer_cones)
+        needed = self._under | arrays.used_columns(width, inner.rows, inner.conic)
+        self.outer_only = arrays.used_columns(width, self.outer.rows, self.outer.conic) & ~needed & ~is_ratio
+        if self.epigraph:
+            self.outer_only = np.arange(width) == self.epigraph
+        self.outer_only[0] = False
+        self.columns = np.flatnonzero(~(is_ratio | self.outer_only | self.simplified.eliminated))
+
+        forms = [arrays.take(ratios.num, used), arrays.take(ratios.den, used)]
+        scales = column_scales(inner, forms, region.integer) if scale else np.ones(width)
+        self.scales = scales[self.columns]
+        self.base = rescale(inner, self.columns, self.scales)
+        self._limits = ratios.take(self._limited)
+        self._spread = self._live_spread(ratios)
+        lower, upper = region.lower[self._limits.column], region.upper[self._limits.column]
+        try:
+            self.cleared = clear_limits(
+                self.base.region, self.on_base(self._limits), lower, upper, run, alone=not self.live.any()
+            )
+        except RatioFault as fault:
+            fault.points = tuple(self.unscale(point) for point in fault.points)
+            raise
+
+    def on_base(self, ratios: Ratios) -> Ratios:
+        num, den, root = (substitute(f, self.columns, self.scales) for f in (ratios.num, ratios.den, ratios.root))
+        return replace(ratios, num=num, den=den, root=root)
+
+    def unscale(self, point: Array) -> Array:
+        """A point of the base, over the program's columns."""
+        whole = np.zeros(self._program.region.width)
+        whole[self.columns] = self.scales * point[: len(self.columns)]
+        return whole
+
+    def serves(self, program: RatioProgram) -> bool:
+        """Whether a new reduction would have the same structure, constraints and, roughly, scales."""
+        old, ratios = self._program, program.ratios
+        if not (
+            _same_region(old.region, program.region)
+            and (old.ratios.up == ratios.up).all()
+            and (old.ratios.down == ratios.down).all()
+            and (np.sign(old.cost[1:]) == np.sign(program.cost[1:])).all()
+            and all(self._under[forms.indices].all() for forms in (ratios.num, ratios.den, ratios.root))
+        ):
+            return False
+        return (
+            arrays.same(arrays.take(ratios.num, self._limited), self._limits.num)
+            and arrays.same(arrays.take(ratios.den, self._limited), self._limits.den)
+            and self._live_spread(ratios) <= max(1e4, 100 * self._spread)
+        )
+
+    def _live_spread(self, ratios: Ratios) -> float:
+        """The widest range of scaled coefficients among the objective's numerators, or its denominators."""
+        scales, spread = self.unscale(np.ones(len(self.columns))), 1.0
+        for forms in (arrays.take(ratios.num, self.live), arrays.take(ratios.den, self.live)):
+            size = np.abs(forms.data) * scales[forms.indices]
+            spread = max(spread, size.max(initial=0.0) / size.min(initial=np.inf))
+        return spread
+
+    def _find_epigraph(self, program: RatioProgram, region: Region, is_ratio: Array) -> int:
+        """The column t of `maximise t` if it is only held down, by one ratio at a time; otherwise 0."""
+        costly = 1 + np.flatnonzero(program.cost[1:])
+        if len(costly) != 1 or not self.live.any():
+            return 0
+        t = int(costly[0])
+        is_t = np.arange(region.width) == t
+        rows, cones = region.split(is_ratio | is_t)
+        if is_ratio[t] or self._under[t] or region.integer[t] or cones.any():
+            return 0
+        held = arrays.take(region.rows, rows)
+        slope = (held @ is_t.astype(float)) * program.cost[t]
+        count = arrays.row_sum(held, is_ratio[held.indices])
+        plain = (count == 0) | ((count == 1) & (arrays.row_sum(held, held.indices > 0) == 2))
+        holds_down = np.where(region.equal[rows], (len(slope) == 1) & (slope != 0), slope < 0)
+        return t if (plain & holds_down).all() and self.unrestricted(program.ratios)[self.live].all() else 0
+
+    def unrestricted(self, ratios: Ratios) -> Array:
+        """Which ratio columns have no bound but the one that their ratio's sign implies."""
+        region = self.simplified.region
+        return (region.lower[ratios.column] <= np.where(ratios.sign > 0, 0.0, -np.inf)) & (
+            region.upper[ratios.column] >= np.where(ratios.sign < 0, 0.0, np.inf)
+        )
+
+
+def _same_region(a: Region, b: Region) -> bool:
+    return a is b or (arrays.same(a.rows, b.rows) and arrays.same(a.conic, b.conic) and a.cones == b.cones)

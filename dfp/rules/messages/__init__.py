@@ -1,0 +1,1 @@
+"""The wording of errors, in the user's own expressions."""

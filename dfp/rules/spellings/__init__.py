@@ -1,0 +1,1 @@
+"""Exact rewrites of the ways that people spell a ratio."""

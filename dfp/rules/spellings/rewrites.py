@@ -1,0 +1,238 @@
+"""Exact rewrites of the ways that people spell a ratio.
+
+Each rule takes a node whose arguments are already rewritten, and returns an expression with the same value
+all over the node's domain, or None. No rule applies to an expression that is DCP as it stands.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import cvxpy as cp
+import numpy as np
+
+from dfp.rules import atoms
+from dfp.rules.spellings.gains import net_gain
+from dfp.rules.spellings.quadratics import Indefinite, square_root
+from dfp.rules.tree import Expression, nodes, transform, varies
+
+
+@dataclass
+class Rewriter:
+    """Applies the rules, and remembers what they leave out of the expressions."""
+
+    domain: list[cp.Constraint] = field(default_factory=list)
+    uses_parameters: bool = False  # whether some rewrite holds their present values
+    indefinite: list[tuple[Expression, Indefinite]] = field(default_factory=list)  # square roots left alone
+    _done: dict[int, Expression] = field(default_factory=dict)
+    _typed: dict[int, tuple[Expression, Expression]] = field(default_factory=dict)
+
+    def __call__(self, root: Expression) -> Expression:
+        return transform(root, self._apply, self._done, varies)
+
+    def divide_out(self, root: Expression) -> Expression:
+        """inv_pos(b) -> 1 / b throughout, for an expression that is not DCP with those atoms as they are."""
+
+        def change(node: Expression, old: Expression) -> Expression:
+            if varies(node) and (atoms.exponent(node) or 0) < 0 and not any(map(atoms.is_quotient, nodes([node]))):
+                node = 1 / _denominator_of_power(node, self)
+            return self.trace(node, old)
+
+        return transform(root, change, enter=lambda node: varies(node) and not atoms.is_quotient(node))
+
+    def again(self, node: Expression) -> Expression:
+        """Offer a node that one rule has made to the others."""
+        return self._apply(node, node)
+
+    def typed(self, node: Expression) -> Expression:
+        """The user's own expression behind a rewritten one."""
+        while id(node) in self._typed:
+            node = self._typed[id(node)][1]
+        return node
+
+    def trace(self, new: Expression, old: Expression) -> Expression:
+        if new is not old and new.args:
+            self._typed.setdefault(id(new), (new, old))
+        return new
+
+    def keep_positive(self, node: Expression) -> None:
+        """The domain of `inv_pos` or `log`, once the atom is gone. A convex argument needs a proof instead."""
+        if not node.is_nonneg() and node.is_concave():
+            self.domain.append(node >= 0)
+
+    def _apply(self, node: Expression, typed: Expression) -> Expression:
+        if varies(node):
+            for kinds, rule in RULES:
+                if isinstance(node, kinds) and (new := rule(node, self)) is not None:
+                    return self.trace(new, typed)
+        return self.trace(node, typed)
+
+
+def root_of_quadratic(node: Expression, rewriter: Rewriter) -> Expression | None:
+    """sqrt(x' S x) -> norm(R x)"""
+    if atoms.exponent(node) != 0.5:
+        return None
+    try:
+        root = square_root(node.args[0])
+    except Indefinite as flaw:
+        rewriter.indefinite.append((node, flaw))
+        return None
+    if root is None:
+        return None
+    rewriter.uses_parameters |= root.uses_parameters
+    return root.norm
+
+
+def product_with_reciprocal(node: Expression, rewriter: Rewriter) -> Expression | None:
+    """a * inv_pos(b), a * b ** -1, a * (1 / b) -> a / b"""
+    inner = all(arg.ndim == 1 for arg in node.args) and not isinstance(node, atoms.Multiply)
+    if not all(varies(arg) for arg in node.args) or not (inner or isinstance(node, atoms.Multiply)):
+        return None
+    for factor, other in (node.args, node.args[::-1]):
+        if (found := _reciprocal(other, rewriter)) is not None:
+            scale, denominator = found
+            quotient = (factor if scale is None else cp.multiply(scale, factor)) / denominator
+            return cp.sum(quotient) if inner else rewriter.again(rewriter.trace(quotient, node))
+    return None
+
+
+def _reciprocal(node: Expression, rewriter: Rewriter) -> tuple[Expression | None, Expression] | None:
+    """(c, b) if the node is c / b for a constant c; None stands for 1."""
+    if (atoms.exponent(node) or 0) < 0:
+        return None, _denominator_of_power(node, rewriter)
+    if atoms.is_quotient(node):
+        return None if varies(node.args[0]) else (node.args[0], node.args[1])
+    if not (isinstance(node, (atoms.Promote, atoms.Neg, atoms.Multiply, atoms.Div)) and atoms.is_linear_atom(node)):
+        return None
+    inner = next(arg for arg in node.args if varies(arg))
+    if (found := _reciprocal(inner, rewriter)) is None:
+        return None
+    scale = cp.Constant(np.ones(inner.shape)) if found[0] is None else found[0]
+    return node.copy([scale if arg is inner else arg for arg in node.args]), found[1]
+
+
+def _denominator_of_power(node: Expression, rewriter: Rewriter) -> Expression:
+    base, p = node.args[0], node.p.value
+    rewriter.keep_positive(base)
+    return base if p == -1 else rewriter.again(cp.power(base, -float(p)))
+
+
+def reciprocal_of_quotient(node: Expression, rewriter: Rewriter) -> Expression | None:
+    """c / (a / b) -> c b / a"""
+    top, bottom = node.args
+    if varies(top) or not atoms.is_quotient(bottom):
+        return None
+    return cp.multiply(top, bottom.args[1]) / bottom.args[0]
+
+
+def difference_of_logs(node: Expression, rewriter: Rewriter) -> Expression | None:
+    """c log(a) - c log(b) -> c log(a / b), also under `sum`"""
+    addends = _addends(node)
+    waiting: dict[tuple[float, bool, tuple[int, ...]], list[tuple[int, Expression]]] = {}
+    merged: dict[int, Expression | None] = {}
+    for i, (weight, term) in enumerate(addends):
+        if (argument := _log_argument(term)) is None or weight == 0:
+            continue
+        summed = isinstance(term, atoms.Sum)
+        if partners := waiting.get((-weight, summed, argument.shape)):
+            j, other = partners.pop(0)
+            top, bottom = (argument, other) if weight > 0 else (other, argument)
+            rewriter.keep_positive(bottom)
+            logarithm = cp.log(top / bottom)
+            merged[i], merged[j] = None, _times(abs(weight), cp.sum(logarithm) if summed else logarithm)
+        else:
+            waiting.setdefault((weight, summed, argument.shape), []).append((i, argument))
+    if not merged:
+        return None
+    kept = [merged[i] if i in merged else _times(*addend) for i, addend in enumerate(addends)]
+    kept = [term for term in kept if term is not None]
+    return kept[0] if len(kept) == 1 else atoms.Add(kept)
+
+
+def _addends(root: Expression) -> list[tuple[float, Expression]]:
+    """A sum as numbers times terms."""
+    found, stack = [], [(1.0, root)]
+    while stack:
+        weight, node = stack.pop()
+        if isinstance(node, atoms.Add) and varies(node):
+            stack += [(weight, arg) for arg in reversed(node.args)]
+        elif isinstance(node, atoms.Neg):
+            stack.append((-weight, node.args[0]))
+        elif (scaled := _scaled(node)) is not None and not scaled[0].parameters():
+            factor = np.asarray(scaled[0].value).item()
+            stack.append((weight / factor if isinstance(node, atoms.Div) else weight * factor, scaled[1]))
+        else:
+            found.append((weight, node))
+    return found
+
+
+def _scaled(node: Expression) -> tuple[Expression, Expression] | None:
+    """(c, e) if the node is e times or over a real scalar constant c."""
+    if not (isinstance(node, (atoms.Multiply, atoms.Div)) and varies(node) and atoms.is_linear_atom(node)):
+        return None
+    factor, rest = sorted(node.args, key=varies)
+    factor = factor.args[0] if isinstance(factor, atoms.Promote) else factor
+    return (factor, rest) if factor.shape == () and factor.is_real() else None
+
+
+def _log_argument(term: Expression) -> Expression | None:
+    if isinstance(term, atoms.Sum) and term.shape == ():
+        term = term.args[0]
+    if not isinstance(term, cp.log) or not varies(term) or any(map(atoms.is_quotient, nodes([term], varies))):
+        return None
+    return term.args[0] + 1 if isinstance(term, cp.log1p) else term.args[0]
+
+
+def _times(weight: float, term: Expression) -> Expression:
+    return term if weight == 1 else weight * term
+
+
+def gains_over_losses(node: Expression, rewriter: Rewriter) -> Expression | None:
+    """sum(pos(e)) / sum(neg(e)) -> 1 + sum(e) / sum(neg(e)), with any weights in proportion"""
+    if (found := net_gain(*node.args)) is None:
+        return None
+    rewriter.uses_parameters |= found.uses_parameters
+    return found.proportion + rewriter.trace(found.net / node.args[1], node)
+
+
+def entry_of_function(node: Expression, rewriter: Rewriter) -> Expression | None:
+    """f(v)[i] -> f(v[i]), so that the other entries drop out"""
+    inner = node.args[0]
+    if not isinstance(inner, atoms.Elementwise) or len(inner.args) != 1 or inner.is_dcp():
+        return None
+    entry = node.copy([inner.args[0]])
+    pushed = entry_of_function(entry, rewriter)
+    return inner.copy([entry if pushed is None else pushed])
+
+
+def minimum_of_function(node: Expression, rewriter: Rewriter) -> Expression | None:
+    """min(f(v)) -> f(min(v)) for an increasing f, as in the smallest of several rates log(1 + a / b)"""
+    inner, steps = node.args[0], []
+    if node.size != 1 or inner.is_dcp():
+        return None
+    while True:
+        if isinstance(inner, atoms.Elementwise) and len(inner.args) == 1 and inner.is_incr(0):
+            steps.append((inner, None))
+            inner = inner.args[0]
+        elif (scaled := _scaled(inner)) is not None and scaled[0].is_nonneg():
+            steps.append((inner, scaled[0]))
+            inner = scaled[1]
+        else:
+            break
+    if all(factor is not None for _, factor in steps):
+        return None
+    result = node.copy([inner])
+    for step, factor in reversed(steps):
+        result = step.copy([result] if factor is None else [result, factor])
+    return result
+
+
+Rule = Callable[[Expression, Rewriter], Expression | None]
+RULES: tuple[tuple[type | tuple[type, ...], Rule], ...] = (
+    (atoms.Power, root_of_quadratic),
+    (atoms.MatMul, product_with_reciprocal),
+    (atoms.Div, reciprocal_of_quotient),
+    (atoms.Div, gains_over_losses),
+    (atoms.Add, difference_of_logs),
+    (atoms.Indexing, entry_of_function),
+    (cp.min, minimum_of_function),
+)

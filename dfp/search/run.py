@@ -1,0 +1,95 @@
+"""What every algorithm shares: the best point and bound so far, and the way a run ends."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dfp.backends.pool import Pool
+from dfp.backends.solution import Termination
+from dfp.program.arrays import Array
+from dfp.program.region import Duals
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """Until attainment is settled, `point` may be any multiple of a point, or a ray (point[0] = 0).
+
+    For one ratio and max-min, `duals` belong to the objective sum_i weights_i (n_i - f_i d_i).
+    """
+
+    end: Termination
+    point: Array | None = None
+    value: float = -np.inf
+    bound: float = np.inf
+    duals: Duals | None = None
+    weights: Array | None = None
+    accurate: bool = True
+    note: str = ""  # may hold {ratio} and {denominator}, which stand for the culprit's
+    culprit: int = -1
+
+
+INFEASIBLE = Outcome(Termination.INFEASIBLE, bound=-np.inf)
+
+
+def _usual_tolerance(value: float) -> float:
+    return max(1e-7 * abs(value), 1e-10)
+
+
+class Run:
+    """`report(run, level, last)` is told of each iteration, and may raise Stop unless it is the last."""
+
+    def __init__(
+        self,
+        pool: Pool,
+        tolerance: Callable[[float], float] = _usual_tolerance,
+        report: Callable[["Run", float | None, bool], None] | None = None,
+    ) -> None:
+        self.pool, self._tolerance, self._report = pool, tolerance, report
+        self.point: Array | None = None
+        self.value, self.bound = -np.inf, np.inf
+        self.tolerance = 0.0
+        self._pass_on: Callable[[Array, float], None] | None = None
+
+    def aside(self) -> "Run":
+        """A silent run for a subproblem."""
+        return Run(self.pool)
+
+    def transformed(self, restore: Callable[[Array], Array | None]) -> "Run":
+        """A run on the same problem in other coordinates, which reports through this one."""
+
+        def report(inner: Run, level: float | None, last: bool) -> None:
+            self.tighten(inner.bound)
+            self.step(level, last)
+
+        def pass_on(point: Array, value: float) -> None:
+            if (restored := restore(point)) is not None:
+                self.offer(restored, value)
+
+        inner = Run(self.pool, self._tolerance, report)
+        inner._pass_on = pass_on
+        return inner
+
+    def offer(self, point: Array, value: float) -> bool:
+        """Keep a feasible point if it is the best so far."""
+        if not self.value < value < np.inf:
+            return False
+        self.point, self.value, self.tolerance = point, value, self._tolerance(value)
+        if self._pass_on is not None:
+            self._pass_on(point, value)
+        return True
+
+    def tighten(self, bound: float) -> None:
+        self.bound = min(self.bound, bound)
+
+    @property
+    def cutoff(self) -> float:
+        """A bound this low proves the best point. Part of the gap is kept back for the final check."""
+        return self.value + 0.9 * self.tolerance
+
+    def step(self, level: float | None = None, last: bool = False) -> None:
+        if self._report is not None:
+            self._report(self, level, last)
+
+    def outcome(self, end: Termination, note: str = "", culprit: int = -1) -> Outcome:
+        return Outcome(end, self.point, self.value, max(self.bound, self.value), note=note, culprit=culprit)
