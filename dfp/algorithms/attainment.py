@@ -1,29 +1,39 @@
 """Is the supremum reached by a point where no denominator is zero?
 
-An algorithm works on the closure, so it may end on a ray, or where a denominator vanishes. A threshold cannot
-tell that from a far or small optimum, so thresholds here only decide when to ask. The answer comes from the
-set of points within e of the supremum. Let s(e) be how far that set gets from the trouble: the largest
-t = 1 / denominator, or the largest denominator. If the optimum is attained, s(e) tends to a positive limit.
-If not, it shrinks with e. Comparing two values of e needs no units.
+An algorithm works on the closure, so it may end on a ray, or where a denominator vanishes. No threshold can tell
+that from a far or small optimum. So the first question is whether the region really has such an end near the point
+found: an exact ray, or an exact zero. If not, the point stands.
+
+If so, the optimum may still be attained elsewhere. Let s(e) be how far the points within e of the supremum get from
+that end: the largest t = 1 / denominator, or the largest denominator. If the optimum is attained, s(e) tends to a
+positive limit; if not, it shrinks with e. For one linear ratio, max n - q d is then negative at the supremum q.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+from cvxpy.error import SolverError
 
 from dfp.algorithms.charnes_cooper import typical
-from dfp.algorithms.domain import ZERO, find_point, raise_smallest, vanishing
+from dfp.algorithms.domain import find_point, raise_smallest, vanishing
+from dfp.backends.polish import exact_vectors
 from dfp.backends.solution import Solution, Termination
+from dfp.certificates.box import proved_box
+from dfp.certificates.points import holds, vanish
+from dfp.certificates.tolerances import CERTIFIED, EXACT, FEASIBLE, ZERO
 from dfp.program import arrays
-from dfp.program.arrays import Array
+from dfp.program.arrays import Array, Matrix
 from dfp.program.ratios import CONCAVE, CONVEX
 from dfp.program.region import Region
 from dfp.program.standard import Kind, Standard
 from dfp.search.run import Outcome, Run
 
-_SUSPECT = 1e-3
-_NEAR, _LOOSE = 5e-7, 5e-5
+RUNS_OFF = "The supremum is approached only as the denominator {denominator} grows without limit."
+_SUSPECT = 1e-3  # a scaled t or denominator below this is worth the question
+_TIGHT, _NEAR, NEAR_SUPREMUM = 2e-8, 5e-7, 5e-5  # values of e
+_MOST_DOUBT = 5e-3  # a relative gap beyond this is no interior-point solver creeping up on a supremum
 
 
 def settle(p: Standard, outcome: Outcome, run: Run) -> Outcome:
@@ -31,9 +41,9 @@ def settle(p: Standard, outcome: Outcome, run: Run) -> Outcome:
     if outcome.end is not Termination.SOLVED or outcome.point is None:
         return outcome
     level = _LevelSet(p.over(p.region.fibre(outcome.point)), outcome.point, outcome.value, outcome.bound)
-    outcome = _come_in(level, outcome, run)
+    outcome = _from_infinity(level, outcome, run)
     if outcome.point is not None:
-        outcome = _step_off(level, outcome, outcome.point, run)
+        outcome = _from_zero(level, outcome, outcome.point, run)
     if outcome.end is Termination.SOLVED and outcome.point is not None:
         outcome = _lift_numerators(level, outcome, outcome.point, run)
     if outcome.end is Termination.UNATTAINED and level.doubt:
@@ -44,10 +54,10 @@ def settle(p: Standard, outcome: Outcome, run: Run) -> Outcome:
 
 def keep_off_zero(p: Standard, outcome: Outcome, run: Run) -> Outcome:
     """Move a stationary point to one as good, or nearly, where no denominator is zero."""
-    if outcome.point is None:
+    if outcome.point is None or outcome.end is not Termination.STATIONARY:
         return outcome
     level = _LevelSet(p.over(p.region.fibre(outcome.point)), outcome.point, outcome.value, outcome.value)
-    moved = _step_off(level, outcome, outcome.point, run)
+    moved = _from_zero(level, outcome, outcome.point, run)
     return outcome if moved.point is None or moved is outcome else replace(outcome, point=moved.point, duals=None)
 
 
@@ -57,7 +67,7 @@ class _LevelSet:
     def __init__(self, p: Standard, point: Array, value: float, bound: float) -> None:
         self.p, self.point, self._value = p, point, value
         gap = (bound - value) / max(abs(value), 0.05)
-        self.doubt = gap if 2 * _NEAR < gap < 5e-3 and not p.region.is_linear else 0.0
+        self.doubt = gap if 2 * _NEAR < gap < _MOST_DOUBT and not p.region.is_linear else 0.0
 
     def within(self, margin: float) -> Region:
         p, region = self.p, self.p.region
@@ -69,7 +79,7 @@ class _LevelSet:
         region = region.add_rows(arrays.from_vector(objective))
         if p.kind is Kind.CONVEX:
             return region
-        ratios = np.clip(p.ratios(self.point), -1e9, 1e9)
+        ratios = np.clip(p.ratios(self.point), -1 / ZERO, 1 / ZERO)
         slack = margin * np.maximum(np.abs(ratios), 0.05) / p.count
         region = region.bounded(p.column, np.where(p.exact, ratios, -np.inf), ratios)
         region = region.add_rows(p.level_rows(self._valid(ratios - slack)))
@@ -82,74 +92,127 @@ class _LevelSet:
 
     def compare(self, escape: Callable[[Region], Solution]) -> tuple[bool, Solution]:
         """Whether s(e) holds up as e shrinks; and the best point to show for it."""
-        loose = escape(self.within(max(_LOOSE, 100 * self.doubt)))
-        near = escape(self.within(max(_NEAR, self.doubt))) if loose.value > 0 else loose
-        if not near.value > max(0.5 * loose.value, ZERO):
+        loose = escape(self.within(max(NEAR_SUPREMUM, 100 * self.doubt)))
+        try:
+            near = escape(self.within(max(_NEAR, self.doubt))) if loose.value > 0 else loose
+        except SolverError:
+            return False, loose
+        if not near.value > max(0.5 * loose.value, near.error):
             return False, near if self.doubt and near.value > ZERO else loose
-        exact = escape(self.within(0.0 if self.p.region.is_linear else 2e-8))
-        return True, exact if exact.accurate and exact.value > 0.5 * near.value else near
+        with suppress(SolverError):
+            exact = escape(self.within(0.0 if self.p.region.is_linear else _TIGHT))
+            near = exact if exact.accurate and exact.value > 0.5 * near.value else near
+        return True, near
 
 
-def _come_in(level: _LevelSet, outcome: Outcome, run: Run) -> Outcome:
+def _from_infinity(level: _LevelSet, outcome: Outcome, run: Run) -> Outcome:
     """Deal with a point at or near infinity."""
     p, y = level.p, level.point
     used = arrays.used_columns(len(y), p.num, p.den.forms)
-    if y[0] > _SUSPECT * np.abs(y[used]).max(initial=0.0):
-        return replace(outcome, point=y / y[0])
+    ray = None if y[0] > _SUSPECT * np.abs(y[used]).max(initial=0.0) else _ray_near(p, y)
+    if ray is None:
+        return replace(outcome, point=_proper(p.region, y))
     # An empty region has rays too, and far enough along one, any constraint seems to hold.
     inside = find_point(p, run)
     if inside.point is None:
         return inside
+    if p.kind is Kind.SINGLE and p.region.is_linear and (settled := _by_parametric(p, outcome, ray, run)):
+        return settled
     total = arrays.combine(np.ones(p.count), p.den.forms)
-    size = typical(p.region, total)
-    t = np.eye(1, len(y) + 1, 1)[0]
+    size, t = typical(p.region, total), np.eye(1, len(y) + 1, 1)[0]
     if y[0] > 0:
-        farthest = run.pool.solve(level.within(_NEAR).section(total, size), -t, accuracy=1e-11)
-        if total @ y <= 0 or -farthest.bound > max(0.01 * y[0] * size / (total @ y), ZERO):
-            return replace(outcome, point=y / y[0])
+        with suppress(SolverError):
+            farthest = run.pool.solve(level.within(_NEAR).section(total, size), -t, accuracy=EXACT)
+            if -farthest.bound > max(0.01 * y[0] * size / (total @ y), farthest.noise):
+                return replace(outcome, point=y / y[0])
 
     def nearest(region: Region) -> Solution:
-        section = region.section(total, size).bounded(np.array([1]), 0.0, 1.0)
-        return run.pool.solve(section, t, accuracy=1e-11)
+        return run.pool.solve(region.section(total, size).bounded(np.array([1]), 0.0, 1.0), t, accuracy=EXACT)
 
     attained, found = level.compare(nearest)
-    if found.value <= (1e-12 if p.region.is_linear else ZERO):
-        point = inside.point + y * (total @ inside.point + size) / (_LOOSE * (total @ y))
+    if found.value <= (0.1 * EXACT if p.region.is_linear else ZERO):
+        attained, point = False, inside.point + y * (total @ inside.point + size) / (NEAR_SUPREMUM * (total @ y))
     else:
         point = found.point[1:]
-    if y[0] > 0 and level.within(100 * _LOOSE + 1e3 * level.doubt).violation(point / point[0]) > 1e-6:
-        return replace(outcome, point=y / y[0], accurate=False)  # the solves above lost their way
+    near_enough = level.within(100 * NEAR_SUPREMUM + 1000 * level.doubt).without_cones()
+    if y[0] > 0 and not holds(near_enough, point / point[0], FEASIBLE, FEASIBLE):
+        return replace(outcome, point=y / y[0])  # the solves above lost their way
     if attained:
         return replace(outcome, point=point / point[0])
-    culprit = p.den.index[np.argmax(p.den.forms @ y)]
-    note = "The supremum is approached only as the denominator {denominator} grows without limit."
-    return replace(outcome, end=Termination.UNATTAINED, point=point / point[0], note=note, culprit=culprit)
+    culprit = p.den.index[np.argmax(p.den.forms @ ray)]
+    return replace(
+        outcome, end=Termination.UNATTAINED, point=point / point[0], note=RUNS_OFF, culprit=culprit, path_end=ray
+    )
 
 
-def _step_off(level: _LevelSet, outcome: Outcome, point: Array, run: Run) -> Outcome:
+def _ray_near(p: Standard, y: Array) -> Array | None:
+    """An exact ray of the linear rows, near y, along which some denominator grows. The cones are checked as typed."""
+    lower, upper = proved_box(p.region)
+    region = replace(p.region.without_cones(), lower=np.minimum(lower, upper), upper=upper)
+    direction = y * (np.arange(len(y)) > 0) * ~p.ratio_columns
+    if p.kind is Kind.GENERAL:  # the ratios' own columns, and those built on them, stay where they are
+        region = region.keep(*region.split(arrays.used_columns(len(y), p.num, p.den.forms) & (np.arange(len(y)) > 0)))
+        region = region.keep(~region.split(p.ratio_columns)[0], np.zeros(0, bool))
+    for ray in exact_vectors(region, direction):
+        grows = ((p.den.forms @ ray > 0) & ~vanish(p.den.forms, ray)).any()
+        if grows and (p.kind is not Kind.SINGLE or p.d @ ray > 0.5 * (p.d @ y)):
+            return ray
+    return None
+
+
+def _proper(region: Region, y: Array) -> Array:
+    """The point that y stands for. A solver may have lost a t so small that only far limits need it."""
+    constants = arrays.constant_terms(region.rows)
+    limits = (constants > 0) & ~region.equal
+    with np.errstate(all="ignore"):
+        ends = np.where(y > 0, region.upper, region.lower)[1:]
+        needs = np.concatenate([y[0] - (region.rows @ y)[limits] / constants[limits], (y[1:] / ends)[y[1:] * ends > 0]])
+    t = needs.max(initial=0.0)
+    t = t if t > y[0] * (1 + _SUSPECT) and y[0] < ZERO * np.abs(y).max() else y[0]
+    if not t > 0:
+        raise SolverError("The solver ended at infinity, where the constraints have no ray.")
+    return np.append(1.0, y[1:] / t)
+
+
+def _by_parametric(p: Standard, outcome: Outcome, ray: Array, run: Run) -> Outcome | None:
+    """For one linear ratio: the outcome, if some point is as good as the ray."""
+    q = float(p.n @ ray / (p.d @ ray))
+    found = run.pool.solve(p.region, p.level_cost(q))
+    if not found.solved or not p.d @ found.point > 0 or vanish(p.den.forms, found.point).any():
+        return None
+    if found.value < -EXACT * (np.abs(p.n) + abs(q) * np.abs(p.d)) @ np.abs(found.point):
+        if found.bound >= 0:
+            return None
+        far = abs(found.value) / (NEAR_SUPREMUM * max(abs(q), 0.05)) - p.d @ found.point
+        point = found.point + ray * max(far, 0.0) / (p.d @ ray)
+        return replace(
+            outcome, end=Termination.UNATTAINED, point=point, note=RUNS_OFF, culprit=p.den.index[0], path_end=ray
+        )
+    y = outcome.point
+    worse = y is not None and y[0] > 0 and p.ratios(found.point)[0] < outcome.value - EXACT * abs(outcome.value)
+    return replace(outcome, point=y / y[0] if worse and y is not None else found.point)
+
+
+def _from_zero(level: _LevelSet, outcome: Outcome, point: Array, run: Run) -> Outcome:
     """Deal with a point where a denominator is zero, or nearly."""
     p = level.p
-    if not (p.den.curvature == CONVEX).any() and all(
-        (group.forms @ point > _SUSPECT).all() for group in (p.den, p.limit_den)
-    ):
-        return outcome
-    forms, index = vanishing(p)
-    if p.kind is Kind.SINGLE and p.den.curvature[0] == CONVEX and outcome.value > 1e-7:
-        # A positive numerator with a finite ratio vouches for a convex denominator.
-        forms = arrays.stack([forms, p.num], p.region.width)
-        index = np.append(index, p.den.index)
+    forms, index = _witnesses(p, outcome.value)
     values = forms @ point
     if values.min(initial=1.0) > _SUSPECT:
         return outcome
     worst = int(np.argmin(values))
-    if values[worst] > 100 * ZERO:
-        lowest = run.pool.solve(level.within(_NEAR), -arrays.to_vector(forms, worst), accuracy=1e-11)
-        if -lowest.bound > 0.01 * values[worst]:
-            return outcome
+    end = next(exact_vectors(p.region.without_cones(), point, arrays.span(forms, worst, worst + 1)), None)
+    if end is None and values[worst] > 0:
+        return outcome
+    if values[worst] > CERTIFIED:
+        with suppress(SolverError):
+            lowest = run.pool.solve(level.within(_NEAR), -arrays.to_vector(forms, worst), accuracy=EXACT)
+            if -lowest.bound > 0.01 * values[worst]:
+                return outcome
     attained, found = level.compare(lambda region: raise_smallest(region, forms, run))
-    if attained:
+    if attained and (p.region.is_linear or found.value > ZERO):
         return replace(outcome, point=found.point)
-    if found.value > ZERO:
+    if found.value > (ZERO if p.region.is_linear else CERTIFIED):
         point = found.point
     else:
         inside = find_point(p, run)
@@ -159,7 +222,17 @@ def _step_off(level: _LevelSet, outcome: Outcome, point: Array, run: Run) -> Out
     if outcome.end is Termination.UNATTAINED:
         return replace(outcome, point=point) if values[worst] <= ZERO else outcome
     note = "The supremum is approached only as the denominator {denominator} tends to zero."
-    return replace(outcome, end=Termination.UNATTAINED, point=point, note=note, culprit=index[worst])
+    return replace(outcome, end=Termination.UNATTAINED, point=point, note=note, culprit=index[worst], path_end=end)
+
+
+def _witnesses(p: Standard, value: float) -> tuple[Matrix, Array]:
+    """The forms of `vanishing`. For one ratio with a positive value, the numerator vouches for a convex denominator."""
+    if all((group.floor > 0).all() for group in (p.den, p.limit_den)):
+        return arrays.empty(p.region.width), p.den.index[:0]
+    forms, index = vanishing(p)
+    if p.kind is Kind.SINGLE and p.den.curvature[0] == CONVEX and p.den.floor[0] <= 0 and value > CERTIFIED:
+        return arrays.stack([forms, p.num], p.region.width), np.append(index, p.den.index)
+    return forms, index
 
 
 def _lift_numerators(level: _LevelSet, outcome: Outcome, point: Array, run: Run) -> Outcome:
@@ -167,5 +240,5 @@ def _lift_numerators(level: _LevelSet, outcome: Outcome, point: Array, run: Run)
     p = level.p
     if p.kind is Kind.SINGLE or not ((p.den.curvature == CONVEX) & (p.num @ point < -ZERO)).any():
         return outcome
-    found = run.pool.solve(level.within(2e-8), np.zeros(len(point)))
+    found = run.pool.solve(level.within(_TIGHT), np.zeros(len(point)))
     return replace(outcome, point=found.point) if found.solved else outcome

@@ -15,10 +15,12 @@ import numpy as np
 from cvxpy.error import SolverError
 
 from dfp.algorithms.charnes_cooper import homogenise
-from dfp.algorithms.domain import ZERO, find_point
+from dfp.algorithms.domain import find_point
 from dfp.algorithms.fixed_point import Ascent
 from dfp.algorithms.unbounded_ratios import find_unbounded_ratio
-from dfp.backends.solution import Solution, Termination
+from dfp.backends.solution import Termination
+from dfp.certificates.points import holds
+from dfp.certificates.tolerances import CERTIFIED, FINE, ROUGH, ZERO
 from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.ratios import AFFINE, CONCAVE
@@ -31,7 +33,6 @@ from dfp.search.run import INFEASIBLE, Outcome, Run
 from dfp.search.tree import Settled, explore
 
 MOST_RATIOS = 50
-_FAR = 1e4
 
 
 def branch_and_bound(p: Standard, run: Run) -> Outcome:
@@ -69,17 +70,19 @@ def first_box(p: Standard, run: Run) -> tuple[Node, list[Array]] | None:
         # Slack in a form that is not affine reaches one end by itself.
         for i in np.flatnonzero(p.den.curvature != sign):
             with suppress(SolverError):
-                found = run.pool.solve(region, sign * arrays.to_vector(p.den.forms, i), "range", 1e-8)
+                found = run.pool.solve(region, sign * arrays.to_vector(p.den.forms, i), "range", ROUGH)
                 if found.end is Termination.INFEASIBLE:
                     return None
-                if found.solved and found.accurate:
+                if not found.solved:
+                    continue
+                if found.accurate:
                     corners.append(found.point)
                     if ascent is not None:  # something to show, should time run out here
                         ascent.complete(found.point)
-                    if sign > 0:
-                        high[i] = max(found.bound, ZERO)
-                    elif -found.bound > 100 * ZERO:
-                        low[i] = max(low[i], -found.bound)
+                if sign > 0:
+                    high[i] = max(found.bound, ZERO)
+                elif -found.bound > max(found.noise, CERTIFIED):
+                    low[i] = max(low[i], -found.bound)
     wide, whole = np.full(p.count, np.inf), p.region.integer
     return Node(low, np.maximum(high, low), -wide, wide, region.lower[whole], region.upper[whole]), corners
 
@@ -101,6 +104,8 @@ def _scalable_columns(p: Standard) -> Array | None:
 
 
 class _Search:
+    """The tree over one problem, from its first box."""
+
     def __init__(self, p: Standard, run: Run, root: Node, corners: list[Array]) -> None:
         self.p = p = replace(p, den=replace(p.den, floor=root.low))
         self.run, self.root, self.corners = run, root, corners
@@ -114,13 +119,15 @@ class _Search:
         p, run = self.p, self.run
         if self.corners and self.root.low.all():
             start = np.mean(self.corners, axis=0)
-        elif (inside := find_point(p, run)).point is not None:
+        elif (
+            inside := find_point(p if run.pool.takes_integers(p.region) else p.over(p.region.relaxed()), run)
+        ).point is not None:
             start = inside.point
         else:
             return inside
         for i in np.flatnonzero(p.den.curvature == CONCAVE):
-            highest = run.pool.solve(p.region.relaxed(), arrays.to_vector(p.num, i), accuracy=1e-10)
-            if highest.value > 10 * ZERO:
+            highest = run.pool.solve(p.region.relaxed(), arrays.to_vector(p.num, i), accuracy=FINE)
+            if highest.value > max(ROUGH, highest.error):
                 return Outcome(Termination.WRONG_SIGN, culprit=p.den.index[i])
         self._improve(start, climb=False)
         if run.point is not None:
@@ -143,8 +150,7 @@ class _Search:
             return replace(run.outcome(Termination.STATIONARY, note, self.unbounded_ratio), bound=np.inf)
         if run.point is not None:
             self._climb(run.point, 30)
-        far = run.point is not None and not p.region.is_linear and (p.den.forms @ run.point).max() > 100 * _FAR
-        return replace(run.outcome(Termination.SOLVED), accurate=not far)
+        return run.outcome(Termination.SOLVED)
 
     def _expand(self, node: Node, bound: float) -> tuple[float, list[Node]]:
         if (tighter := branching.propagate(self.p, node)) is None:
@@ -157,28 +163,14 @@ class _Search:
         found = relaxed.solution
         if found.end is Termination.UNBOUNDED:
             return bound, self._split_unbounded(node)
-        trusted = found.accurate and not self._is_out_of_reach(node, found)
-        if found.end is Termination.INFEASIBLE:
-            return -np.inf if trusted else bound, []
-        if found.bound <= self.run.cutoff and not trusted:
-            return bound, branching.split_blindly(self.p, replace(node, failures=node.failures + 1))
         if found.bound > self.run.cutoff and found.accurate:
             self._improve(found.point)
         if found.bound <= self.run.cutoff:
             return found.bound, []
         # If only the solver's error keeps the node open, splitting it is unlikely to help.
-        setback = 2 if found.value <= self.run.cutoff else 0 if trusted else 1
+        setback = 2 if found.value <= self.run.cutoff else 0 if found.accurate and found.bound < np.inf else 1
         node = replace(node, working=relaxed.working, failures=setback and node.failures + setback)
-        return found.bound if trusted else bound, branching.split(self.p, node, relaxed, self.run.value)
-
-    def _is_out_of_reach(self, node: Node, found: Solution) -> bool:
-        """An interior-point solver sees only so far. Its verdict on an endless box far out is no proof."""
-        endless = np.isinf(node.high)
-        if self.p.region.is_linear or not endless.any():
-            return False
-        if found.end is Termination.INFEASIBLE:
-            return bool(node.low[endless].max() > _FAR)
-        return bool(np.abs(found.point).max() > _FAR and found.error > 1e-4 * max(abs(found.value), 1.0))
+        return found.bound, branching.split(self.p, node, relaxed, self.run.value)
 
     def _improve(self, point: Array, climb: bool = True) -> None:
         """Try for a better incumbent near a relaxation's point."""
@@ -187,7 +179,7 @@ class _Search:
             if p.region.has_integers:
                 fibre = p.region.fibre(point)
                 point = np.clip(point, fibre.lower, fibre.upper)
-                if p.is_sum and not (p.region.is_linear and p.region.violation(point) <= ZERO):
+                if p.is_sum and not (p.region.is_linear and holds(p.region, point, ZERO, ZERO)):
                     if self.neighbours is not None or (refitted := self.ascent.refit(point)) is None:
                         return
                     point = refitted
@@ -209,9 +201,6 @@ class _Search:
         return halves or branching.split_blindly(self.p, replace(node, failures=node.failures + 1))
 
     def _examine_ratios(self) -> None:
-        self.unbounded_ratio, proved = find_unbounded_ratio(self.p, self.run)
-        if proved:
-            note = "The ratio {ratio} has no limit, and the rest of the objective does not make up for it."
-            raise Settled(
-                Outcome(Termination.UNBOUNDED, self.run.point, np.inf, note=note, culprit=self.unbounded_ratio)
-            )
+        self.unbounded_ratio, path = find_unbounded_ratio(self.p, self.run)
+        if path is not None:
+            raise Settled(path)

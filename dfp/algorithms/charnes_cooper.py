@@ -8,9 +8,11 @@ ratio are m / d(z). A solution with t = 0 is a ray, which `attainment` resolves.
 from dataclasses import replace
 
 import numpy as np
+from cvxpy.error import SolverError
 
-from dfp.algorithms.domain import ZERO, find_point, unbounded
+from dfp.algorithms.domain import find_point, unbounded
 from dfp.backends.solution import Solution, Termination
+from dfp.certificates.tolerances import CERTIFIED, EXACT, ZERO
 from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
 from dfp.program.ratios import CONCAVE, CONVEX
@@ -18,9 +20,7 @@ from dfp.program.region import Duals, Region
 from dfp.program.standard import Standard
 from dfp.search.run import INFEASIBLE, Outcome, Run
 
-UNBOUNDED_NOTE = (
-    "The ratio {ratio} has no limit: its denominator {denominator} reaches zero, or its numerator grows along a ray."
-)
+UNBOUNDED_NOTE = "The ratio {ratio} has no limit."
 
 
 def charnes_cooper(p: Standard, run: Run) -> Outcome:
@@ -29,20 +29,20 @@ def charnes_cooper(p: Standard, run: Run) -> Outcome:
     curvature, index = p.den.curvature[0], p.den.index[0]
     if found.end is Termination.INFEASIBLE:
         return _without_point(p, run)
-    if curvature == CONCAVE and found.value > ZERO * level:
-        verdict = unbounded(p, run)
-        return Outcome(Termination.WRONG_SIGN, culprit=index) if verdict.end is Termination.UNBOUNDED else verdict
+    if curvature == CONCAVE and found.value > max(ZERO * level, found.error):
+        inside = find_point(p, run)
+        return inside if inside.point is None else Outcome(Termination.WRONG_SIGN, culprit=index)
     if found.end is Termination.UNBOUNDED:
-        return unbounded(p, run, UNBOUNDED_NOTE, index)
+        return unbounded(p, run, found.point[1:], UNBOUNDED_NOTE, index)
     y, value, bound = found.point[1:], found.value / level, found.bound / level
-    if curvature == CONVEX and value <= 1e-7:
+    if curvature == CONVEX and value <= CERTIFIED:
         # Slack in the denominator always reaches 0, so ask whether the numerator does.
-        top = run.pool.solve(p.region, p.n, accuracy=1e-11)
+        top = run.pool.solve(p.region, p.n, accuracy=EXACT)
         if top.end is Termination.INFEASIBLE:
             return INFEASIBLE
-        if top.bound < -ZERO:
+        if top.bound < -top.noise:
             return Outcome(Termination.WRONG_SIGN, bound=0.0, culprit=index)
-        if top.value <= ZERO:
+        if top.value <= max(top.noise, top.error):
             y, value = top.point, 0.0
     if p.region.is_cone and p.n[0] == 0 and p.d[0] == 0:
         y[0] = 1.0  # t appears nowhere, so any value will do
@@ -51,7 +51,7 @@ def charnes_cooper(p: Standard, run: Run) -> Outcome:
     run.tighten(bound)
     run.step(last=True)
     duals = section_duals(p.region, found.duals, p.n - value * p.d)
-    return Outcome(Termination.SOLVED, y, value, bound, duals, np.ones(1), found.accurate)
+    return Outcome(Termination.SOLVED, y, value, bound, duals, np.ones(1))
 
 
 def solve_section(p: Standard, run: Run, level: float, *, rays_only: bool = False) -> Solution:
@@ -95,7 +95,7 @@ def homogenise(p: Standard, level: float, inner: Array | None = None) -> Standar
             .add_rows(_make_room(rest.rows), rest.equal)
             .add_cones(_make_room(rest.conic), rest.cones)
         )
-    den = replace(p.den, forms=arrays.widen(p.den.forms, width, 1), floor=np.zeros(p.count))
+    den, limit_den = (replace(group.widened(width, 1), floor=0 * group.floor) for group in (p.den, p.limit_den))
     return replace(
         p,
         region=section,
@@ -103,7 +103,7 @@ def homogenise(p: Standard, level: float, inner: Array | None = None) -> Standar
         num=arrays.widen(p.num, width, 1),
         root=arrays.widen(p.root, width, 1),
         den=den,
-        limit_den=replace(p.limit_den, forms=arrays.widen(p.limit_den.forms, width, 1), floor=0 * p.limit_den.floor),
+        limit_den=limit_den,
         column=p.column + 1,
     )
 
@@ -116,8 +116,8 @@ def _make_room(forms: Matrix) -> Matrix:
 def _without_point(p: Standard, run: Run) -> Outcome:
     """The section is empty: so is the region, or else the denominator is zero all over it."""
     found = find_point(p, run)
-    return (
-        Outcome(Termination.ZERO_DENOMINATOR, bound=-np.inf, culprit=p.den.index[0])
-        if found.end is Termination.SOLVED
-        else found
-    )
+    if found.point is None:
+        return found
+    if p.den.floor[0] > 0 or p.den.has_witness[0]:
+        raise SolverError("The solver contradicted itself on whether the problem is feasible.")
+    return Outcome(Termination.ZERO_DENOMINATOR, bound=-np.inf, culprit=p.den.index[0])

@@ -9,7 +9,6 @@ from dfp.algorithms.branch_and_bound import MOST_RATIOS, branch_and_bound
 from dfp.algorithms.charnes_cooper import charnes_cooper
 from dfp.algorithms.convex import convex
 from dfp.algorithms.dinkelbach import Degenerate, dinkelbach
-from dfp.algorithms.domain import unbounded
 from dfp.algorithms.fixed_point import Ascent, Ray, fixed_point
 from dfp.algorithms.hidden_cones import as_cones
 from dfp.algorithms.max_min import max_min
@@ -99,8 +98,8 @@ def _several(p: Standard, name: str, run: Run) -> Outcome:
             too_many = f" The search that gives a proof takes at most {MOST_RATIOS} ratios; this has {p.count}."
             return replace(outcome, note=outcome.note + too_many * (p.count > MOST_RATIOS))
         outcome = settle(p, branch_and_bound(simpler or p, run), run)
-    except Ray:
-        return unbounded(p, run, "The objective improves without end along a ray.")
+    except Ray as ray:
+        return ray.outcome
     if outcome.end is Termination.UNATTAINED and (p.den.curvature == CONCAVE).any():
         # Under a logarithm, say, the last gains lie beyond the range of floating point.
         note = "The objective is still improving as {denominator} runs off. Bound that denominator's variables."

@@ -10,14 +10,18 @@ Charnes-Cooper solve.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 from cvxpy.error import SolverError
 
+from dfp.algorithms.attainment import NEAR_SUPREMUM, RUNS_OFF
 from dfp.algorithms.charnes_cooper import UNBOUNDED_NOTE, charnes_cooper, solve_section
-from dfp.algorithms.domain import ZERO, find_point, unbounded
+from dfp.algorithms.domain import find_point, unbounded
 from dfp.backends.solution import Solution, Termination
+from dfp.certificates.points import holds
+from dfp.certificates.tolerances import CERTIFIED, EXACT, INTERIOR_ZERO, ROUGH, SMALL_VALUE, ZERO
 from dfp.program.arrays import Array
 from dfp.program.ratios import AFFINE, CONCAVE, CONVEX
 from dfp.program.standard import Standard
@@ -44,6 +48,8 @@ def dinkelbach(p: Standard, run: Run, maximise: Maximiser | None = None) -> Outc
 
 
 class _Newton:
+    """The iteration, with what it has learnt: a floor under the denominator, and the best ray."""
+
     def __init__(self, p: Standard, run: Run, maximise: Maximiser) -> None:
         self.p, self.run, self.maximise = p, run, maximise
         self.curvature, self.index = p.den.curvature[0], p.den.index[0]
@@ -53,20 +59,20 @@ class _Newton:
 
     def iterate(self) -> Outcome:
         p, run = self.p, self.run
-        q, size, solves, margins = self._first_level(), 1.0, 0, [1e-3, 1e-1]
+        q, size, solves, margins = self._first_level(), 1.0, 0, [SMALL_VALUE, 0.1]
         while solves < _PATIENCE:
-            found = self.maximise(p.n - q * p.d, 1e-8 * max(abs(q), 1e-3) * size)
+            found = self.maximise(p.level_cost(q), ROUGH * max(abs(q), SMALL_VALUE) * size)
             solves += found.end is not Termination.STOPPED
             if found.end is Termination.INFEASIBLE:
                 return INFEASIBLE
-            verdict = self._look_along_rays() if found.end is Termination.UNBOUNDED else self._take(found, q)
+            verdict = self._look_along_rays(found.point) if found.end is Termination.UNBOUNDED else self._take(found, q)
             if verdict is not None:
                 return verdict
             if found.end is Termination.STOPPED and p.region.has_integers:
                 run.step(q, last=True)
                 raise run.pool.stop()
             best = max(run.value, self.horizon)
-            stalled = found.solved and abs(best - q) <= 1e-9 * max(abs(q), 1e-3)
+            stalled = found.solved and abs(best - q) <= ZERO * max(abs(q), SMALL_VALUE)
             if found.solved and (self._proved(best) or (stalled and self._prove(found, q, best))):
                 run.step(q, last=True)
                 return self._finish(found, q)
@@ -79,7 +85,7 @@ class _Newton:
                 # Over a cone, F may have no maximiser right at the horizon. Come down to it from above.
                 if not margins:
                     raise Degenerate
-                q += margins.pop() * max(abs(q), 1e-2)
+                q += margins.pop() * max(abs(q), 0.01)
         raise Degenerate
 
     def _first_level(self) -> float:
@@ -93,13 +99,13 @@ class _Newton:
         """Learn a point and a bound from one maximiser; an outcome if that settles the problem."""
         p, run, point = self.p, self.run, found.point
         n, d = p.n @ point, p.d @ point
-        if found.end is Termination.STOPPED and (d <= ZERO or p.region.violation(point) > ZERO):
+        if found.end is Termination.STOPPED and (d <= ZERO or not holds(p.region, point, ZERO, ZERO)):
             return None
         if self.curvature == CONCAVE and n > ZERO:
             return Outcome(Termination.WRONG_SIGN, culprit=self.index)
-        if self.curvature == CONVEX and q == 0 and found.bound < -ZERO:
+        if self.curvature == CONVEX and q == 0 and found.bound < -found.noise:
             return Outcome(Termination.WRONG_SIGN, bound=0.0, culprit=self.index)
-        if d > (ZERO if p.region.is_linear else 1e-6) or p.den.floor[0] > 0:
+        if d > (ZERO if p.region.is_linear else INTERIOR_ZERO) or p.den.floor[0] > 0:
             first = run.point is None
             if run.offer(point, float(p.ratios(point)[0])) and first and not self.floor and not p.region.is_linear:
                 self._raise_floor(run.value)
@@ -114,38 +120,44 @@ class _Newton:
         return None
 
     def _bound(self, found: Solution, q: float) -> None:
-        p = self.p
-        rounding = 1e-13 * (np.abs(p.n) + abs(q) * np.abs(p.d)) @ np.abs(found.point)
-        if found.bound <= min(float(rounding), 1e-9):
-            self.run.tighten(q)
+        p, run = self.p, self.run
+        size = 1.0 if run.point is None else p.d @ run.point
+        # A mixed-integer solver's tolerance could hide a point whose denominator is tiny.
+        excess = found.bound + (found.noise if p.region.has_integers and self.floor < SMALL_VALUE * size else 0.0)
+        # Where 0 / 0 is feasible F is never negative, so above the best point it need only cancel.
+        cancels = p.region.is_linear and not p.region.has_integers and not self.floor and q > run.value
+        if excess <= (found.noise if cancels else 0.0):
+            run.tighten(q)
         elif self.floor > 0:
-            self.run.tighten(q + found.bound / self.floor)
+            run.tighten(q + excess / self.floor)
 
     def _proved(self, best: float) -> bool:
         """One ratio is solved to the solver's accuracy, whatever the gap asked for."""
-        wanted = 1e-12 if self.p.region.is_linear and not self.p.region.has_integers else 1e-8
+        wanted = EXACT if self.p.region.is_linear and not self.p.region.has_integers else ROUGH
         return bool(self.run.bound - best <= min(wanted * abs(best), self.run.tolerance))
 
     def _raise_floor(self, best: float) -> None:
         """Only points about as good as the best need a floor under their denominator."""
         p = self.p
         good = p.region.relaxed().add_rows(p.level_rows(np.array([best - 0.01 * abs(best)])))
-        lowest = self.run.pool.solve(good, -p.d, accuracy=1e-6)
-        if lowest.solved and lowest.accurate and -lowest.bound > 1e-6:
-            self.floor = max(self.floor, -lowest.bound)
+        with suppress(SolverError):
+            lowest = self.run.pool.solve(good, -p.d, accuracy=INTERIOR_ZERO)
+            if lowest.solved and -lowest.bound > lowest.noise:
+                self.floor = max(self.floor, -lowest.bound)
 
     def _prove(self, found: Solution, q: float, best: float) -> bool:
         """At the root, with a floor too low to close the gap."""
         p, run = self.p, self.run
-        if run.bound - best > min(1e-7 * abs(best), run.tolerance):
+        if run.bound - best > min(CERTIFIED * abs(best), run.tolerance):
             self._raise_floor(best)
             self._bound(found, q)
-        if run.bound > max(run.cutoff, best) and p.region.has_integers:
-            above = best + 0.5 * run.tolerance
-            self._bound(self.maximise(p.n - above * p.d, 0.0), above)
-        return bool(run.bound <= max(run.cutoff, best + 1e-9 * abs(best)))
+        if run.bound > max(run.cutoff, best) and (p.region.has_integers or p.region.is_linear):
+            above = best + (0.5 if p.region.has_integers else SMALL_VALUE) * run.tolerance
+            if (probe := self.maximise(p.level_cost(above), 0.0)).solved:
+                self._bound(probe, above)
+        return bool(run.bound <= max(run.cutoff, best + ZERO * abs(best)))
 
-    def _look_along_rays(self) -> Outcome | None:
+    def _look_along_rays(self, ray: Array) -> Outcome | None:
         p, run = self.p, self.run
         if self.ray is not None or self.curvature == CONCAVE:
             raise Degenerate
@@ -153,7 +165,7 @@ class _Newton:
         if not found.solved:  # so some ray raises the numerator and leaves the denominator alone
             if not p.region.is_linear:
                 raise Degenerate
-            return unbounded(p, run, UNBOUNDED_NOTE, self.index)
+            return unbounded(p, run, found.point[1:] if len(found.point) else ray, UNBOUNDED_NOTE, self.index)
         self.ray, self.horizon = found.point[1:], found.value
         self.ray[0] = 0.0
         return None
@@ -162,26 +174,25 @@ class _Newton:
         p, run = self.p, self.run
         point, value = run.point, run.value
         last = float(p.ratios(found.point)[0])
-        if p.d @ found.point > ZERO and last >= value - 1e-12 * abs(value):
+        if p.d @ found.point > ZERO and last >= value - EXACT * abs(value):
             point, value = found.point, last  # the point that the multipliers belong to
-        if self.horizon > value + 1e-12 * abs(self.horizon):
+        if self.horizon > value + EXACT * abs(self.horizon):
             if p.region.has_integers:
                 return self._approach_horizon()
             point, value = self.ray, self.horizon
-        duals = found.duals if abs(q - value) <= 1e-6 * max(abs(value), 1e-3) else None
+        duals = found.duals if abs(q - value) <= INTERIOR_ZERO * max(abs(value), SMALL_VALUE) else None
         if duals is None and found.duals is not None:
-            duals = self.maximise(p.n - value * p.d, 1e-9).duals
-        return Outcome(Termination.SOLVED, point, value, max(run.bound, value), duals, np.ones(1), found.accurate)
+            duals = self.maximise(p.level_cost(value), ZERO).duals
+        return Outcome(Termination.SOLVED, point, value, max(run.bound, value), duals, np.ones(1))
 
     def _approach_horizon(self) -> Outcome:
         p = self.p
-        near = self.horizon - 5e-5 * max(abs(self.horizon), 0.05)
-        found = self.run.pool.solve(p.region.add_rows(p.level_rows(np.array([near]))), -p.d, accuracy=1e3)
+        near = self.horizon - NEAR_SUPREMUM * max(abs(self.horizon), 0.05)
+        found = self.run.pool.solve(p.region.add_rows(p.level_rows(np.array([near]))), -p.d, accuracy=1000.0)
         if not found.solved:
             raise Degenerate
-        note = "The supremum is approached only as the denominator {denominator} grows without limit."
-        outcome = self.run.outcome(Termination.UNATTAINED, note, self.index)
-        return replace(outcome, point=found.point, value=self.horizon, bound=self.horizon)
+        outcome = self.run.outcome(Termination.UNATTAINED, RUNS_OFF, self.index)
+        return replace(outcome, point=found.point, value=self.horizon, path_end=self.ray)
 
 
 def best_over_bounds(p: Standard) -> float:

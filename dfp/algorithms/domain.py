@@ -1,24 +1,28 @@
 """Points where no denominator is zero, which are the only ones that count."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+from cvxpy.error import SolverError
 
 from dfp.backends.solution import Solution, Termination
+from dfp.certificates.tolerances import FINE, INTERIOR_ZERO, ROUGH, ZERO
 from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
 from dfp.program.ratios import CONVEX
 from dfp.program.region import Region
 from dfp.program.standard import Standard
+from dfp.search.integers import integer_search
 from dfp.search.run import INFEASIBLE, Outcome, Run
 
-ZERO = 1e-9  # a scaled denominator below this cannot be told from zero
+_PRESSURE = 1e-2  # a cost this light presses a convex form down onto its function, and lets other columns roam
 
 
 def vanishing(p: Standard) -> tuple[Matrix, Array]:
-    """The denominators that may be zero, and whose they are. The form of a convex one cannot tell."""
-    masks = [(group, (group.floor <= 0) & (group.curvature != CONVEX)) for group in (p.den, p.limit_den)]
-    forms = arrays.stack([arrays.take(group.forms, mask) for group, mask in masks], p.region.width)
+    """Forms that must be positive for no denominator to be zero, and whose they are."""
+    masks = [(group, (group.floor <= 0) & group.has_witness) for group in (p.den, p.limit_den)]
+    forms = arrays.stack([arrays.take(group.witness, mask) for group, mask in masks], p.region.width)
     return forms, np.concatenate([group.index[mask] for group, mask in masks])
 
 
@@ -27,24 +31,75 @@ def raise_smallest(region: Region, forms: Matrix, run: Run) -> Solution:
     count, width = forms.shape[0], region.width + 1
     wide = region.add_columns(np.array([-np.inf]), np.ones(1))
     rows = arrays.widen(forms, width) - arrays.select(np.full(count, width - 1), width)
-    found = run.pool.solve(wide.add_rows(rows), np.eye(1, width, width - 1)[0], accuracy=1e-10)
+    found = run.pool.solve(wide.add_rows(rows), np.eye(1, width, width - 1)[0], accuracy=FINE)
     return replace(found, point=found.point[: width - 1])
 
 
-def find_point(p: Standard, run: Run) -> Outcome:
-    """A point well inside the domain, or the reason why there is none."""
-    forms, index = vanishing(p)
-    found = raise_smallest(p.region if run.pool.takes_integers(p.region) else p.region.relaxed(), forms, run)
+def where_positive(region: Region, forms: Matrix, run: Run) -> Outcome:
+    """A point where all the forms are positive, or a proof that there is none, with the least form as its culprit.
+
+    A small maximum proves nothing, as the forms may be in small units. But they can be positive exactly if some
+    multiple of a point makes each at least 1, and the emptiness of that set has a certificate with no units.
+    """
+    found = raise_smallest(region, forms, run)
     if not len(found.point):
         return INFEASIBLE
-    if found.value <= ZERO:
-        return Outcome(Termination.ZERO_DENOMINATOR, bound=-np.inf, culprit=index[np.argmin(forms @ found.point)])
-    return Outcome(Termination.SOLVED, found.point)
+    if found.value > (ZERO if region.is_linear else INTERIOR_ZERO):
+        return Outcome(Termination.SOLVED, found.point, 0.0, 0.0)
+    nowhere = Outcome(Termination.ZERO_DENOMINATOR, bound=-np.inf, culprit=int(np.argmin(forms @ found.point)))
+    if found.bound <= (ZERO if region.has_integers else 0.0):
+        return nowhere
+    with suppress(SolverError):
+        hull = region.hull
+        rows = arrays.widen(forms, hull.width, 1) - arrays.constants(np.ones(forms.shape[0]), hull.width)
+        scaled = run.pool.solve(hull.add_rows(rows), np.zeros(hull.width))
+        if scaled.end is Termination.INFEASIBLE:
+            return nowhere
+        if scaled.accurate and found.value > found.error:
+            return Outcome(Termination.SOLVED, found.point, 0.0, 0.0)
+        if scaled.accurate and region.is_linear and not region.has_integers:
+            return Outcome(Termination.SOLVED, (y := found.point + scaled.point[1:]) / y[0], 0.0, 0.0)
+    if found.bound <= found.noise:
+        return nowhere
+    raise SolverError("The solver could not tell whether a denominator is always zero.")
 
 
-def unbounded(p: Standard, run: Run, note: str = "", culprit: int = -1) -> Outcome:
-    """An improving ray or a pole proves nothing until some point is feasible."""
+def find_point(p: Standard, run: Run) -> Outcome:
+    """A point well inside the domain, integers included, or the reason why there is none."""
+    if p.region.has_integers and not run.pool.takes_integers(p.region):
+        return integer_search(p, run.aside(), find_point)
+    forms, index = vanishing(p)
+    found = where_positive(p.region, forms, run)
+    return found if found.culprit < 0 else replace(found, culprit=index[found.culprit])
+
+
+def unbounded(p: Standard, run: Run, end: Array, note: str, culprit: int = -1) -> Outcome:
+    """A ray or a pole, `end`, proves nothing until some point is feasible."""
     found = find_point(p, run)
     if found.end is not Termination.SOLVED:
         return found
-    return Outcome(Termination.UNBOUNDED, found.point, np.inf, note=note, culprit=culprit)
+    for i in np.flatnonzero((p.den.curvature == CONVEX) & (p.den.floor <= 0)) if not p.region.has_integers else ():
+        if convex_is_zero(p.region, arrays.to_vector(p.den.forms, i), run):
+            return Outcome(Termination.ZERO_DENOMINATOR, bound=-np.inf, culprit=p.den.index[i])
+    return Outcome(Termination.UNBOUNDED, found.point, np.inf, note=note, culprit=culprit, path_end=end)
+
+
+def convex_is_zero(region: Region, form: Array, run: Run) -> bool:
+    """Whether a convex function that is never negative is zero all over a region.
+
+    It is if it is zero at one point of the relative interior, such as the mean of the ends of some random directions.
+    """
+    lowest = run.pool.solve(region, -form, accuracy=ZERO)
+    if not lowest.solved or -lowest.bound > lowest.noise:
+        return False
+    columns, centre = np.arange(1, region.width), lowest.point[1:]
+    reach = 1 + np.abs(centre)
+    near = region.bounded(
+        columns, np.maximum(region.lower[1:], centre - reach), np.minimum(region.upper[1:], centre + reach)
+    )
+    for direction in np.random.default_rng(0).standard_normal((3, region.width)) * (form == 0):
+        for sign in (1, -1):
+            end = run.pool.solve(near, sign * direction - _PRESSURE * form, accuracy=ROUGH)
+            if not end.solved or _PRESSURE * form @ end.point > INTERIOR_ZERO:
+                return False
+    return True

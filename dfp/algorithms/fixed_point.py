@@ -15,22 +15,26 @@ from dataclasses import replace
 import numpy as np
 from cvxpy.error import SolverError
 
+from dfp.algorithms.convex import ALONG_A_RAY
 from dfp.algorithms.domain import find_point, raise_smallest, vanishing
 from dfp.backends.solution import Solution, Termination
+from dfp.certificates.tolerances import CERTIFIED, FINE, INTERIOR_ZERO, ROUGH, ROUNDING, ZERO
 from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.ratios import CONVEX
 from dfp.program.region import Duals
 from dfp.program.standard import Standard
-from dfp.search.run import Outcome, Run
+from dfp.search.run import RUNAWAY, Outcome, Run
 
 _PATIENCE = 2000
-_RUNAWAY = 1e12
 _STEPS = np.unique(np.concatenate([np.linspace(0, 1, 17), 0.25 ** np.arange(3, 12)]))
 
 
 class Ray(Exception):
     """The objective improves without end while every denominator stands still."""
+
+    def __init__(self, point: Array, ray: Array) -> None:
+        self.outcome = Outcome(Termination.UNBOUNDED, point, np.inf, note=ALONG_A_RAY, path_end=ray)
 
 
 def fixed_point(p: Standard, run: Run) -> Outcome:
@@ -62,7 +66,7 @@ def _with_positive_numerators(p: Standard, point: Array, run: Run) -> Array:
         return point
     forms = arrays.stack([vanishing(p)[0], arrays.take(p.num, convex)], p.region.width)
     found = raise_smallest(p.region.fibre(point), forms, run)
-    return found.point if found.value > 1e-6 else point
+    return found.point if found.value > INTERIOR_ZERO else point
 
 
 class Ascent:
@@ -79,7 +83,7 @@ class Ascent:
         self._weights = p.cost[p.column]
         self._rest = np.where(p.ratio_columns, 0.0, p.cost)
         # Below this, a solver's error in the numerator would pass for a better ratio.
-        self._least = np.where(p.den.floor > 0, 0.5 * p.den.floor, 1e-8 if p.region.is_linear else 1e-6)
+        self._least = np.where(p.den.floor > 0, 0.5 * p.den.floor, ROUGH if p.region.is_linear else INTERIOR_ZERO)
 
     def complete(self, point: Array, attempts: int = 3) -> Array | None:
         """A feasible point near one that meets every constraint but those that tie ratios to their columns."""
@@ -95,10 +99,10 @@ class Ascent:
         for _ in range(attempts):
             found = self._step(point, np.full(p.count, limit))
             if not found.solved:
-                limit = max(10 * limit, 3 * self._breach(point), 1e-7) if limit < 1 else np.inf
+                limit = max(10 * limit, 3 * self._breach(point), CERTIFIED) if limit < 1 else np.inf
                 continue
             point = found.point
-            if self._breach(point) <= (1e-9 if p.region.is_linear else 2e-8) and found.accurate:
+            if self._breach(point) <= (ZERO if p.region.is_linear else 2 * ROUGH) and found.accurate:
                 self.run.offer(point, float(p.cost @ point))
                 return point
             limit = min(3 * self._breach(point), 0.5)
@@ -121,7 +125,7 @@ class Ascent:
             if found.end is Termination.UNBOUNDED:
                 limits = np.minimum(limits, 1.0)
                 continue
-            if not len(found.point) or abs(value) > _RUNAWAY:
+            if not found.solved or abs(value) > RUNAWAY:
                 break
             change = (p.den.forms @ found.point) / (p.den.forms @ point) - 1
             moved, length = self._advance(point, found.point)
@@ -130,7 +134,9 @@ class Ascent:
                 point = moved
             if report:
                 self.run.step()
-            negligible = max(1e-3 * self.run.tolerance, 1e-13 * abs(value), found.error)
+            negligible = max(
+                0.001 * self.run.tolerance, 50 * ROUNDING * abs(value), min(found.error, self.run.tolerance)
+            )
             if found.value - value <= negligible:
                 if fresh:
                     break
@@ -151,7 +157,7 @@ class Ascent:
         except (SolverError, Ray):
             return None
         value = float(self.p.cost @ point)
-        if found.duals is None or found.value - value > 1e-3 * max(abs(value), 1e-2):
+        if not found.solved or found.duals is None or found.value - value > 0.001 * max(abs(value), 0.01):
             return None
         return found.duals.within(self.p.region)
 
@@ -159,7 +165,7 @@ class Ascent:
         """Solve the tangent problem, with each denominator within its relative limit."""
         p, d = self.p, self.p.den.forms @ point
         ratios = p.ratios(point)
-        low = np.minimum(np.maximum(d * np.maximum(1 - limits, 1e-3), 2 * self._least), d)
+        low = np.minimum(np.maximum(d * np.maximum(1 - limits, 0.001), 2 * self._least), d)
         region = self._region.bounded(self._d, low, d * (1 + limits))
         if self._hold_integers:
             region = region.fibre(np.concatenate([point, d]))
@@ -174,11 +180,14 @@ class Ascent:
             tangents = arrays.scale_rows(p.level_rows(ratios), np.where(idle, 0.0, 1 / d))
             tangents = tangents + arrays.constants(ratios, self._width) - arrays.select(p.column, self._width)
             region = region.add_rows(tangents, p.exact)
-        accuracy = max(0.02 * self.run.tolerance, 1e-10) if self.run.point is not None else None
+        accuracy = max(0.02 * self.run.tolerance, FINE) if self.run.point is not None else None
         found = self.run.pool.solve(region, np.concatenate([cost, np.zeros(p.count)]), "tangent", accuracy)
         if found.end is Termination.UNBOUNDED and np.isfinite(limits).all() and not idle.any():
-            if p.is_sum or (self.run.pool.solve(region, np.zeros(region.width)).solved and not limits.any()):
-                raise Ray
+            ray = found.point[: self._width]
+            if p.is_sum and not p.region.has_integers:
+                raise Ray(point, ray)
+            if (p.is_sum or not limits.any()) and (start := self.run.pool.solve(region, np.zeros(region.width))).solved:
+                raise Ray(start.point[: self._width], ray)
             if limits.any():
                 return self._step(point, 0 * limits)
         return replace(found, point=found.point[: self._width])
@@ -196,7 +205,7 @@ class Ascent:
             ratios = (n + np.outer(steps, dn)) / np.maximum(d + np.outer(steps, dd), self._least)
             best = int(np.argmax(np.maximum(ratios, clipped) @ self._weights + slope * steps))
             length = float(steps[best])
-            if length in (0.0, 1.0) and steps[1] - steps[0] < 1e-3 and steps[-1] - steps[-2] < 1e-2:
+            if length in (0.0, 1.0) and steps[1] - steps[0] < 0.001 and steps[-1] - steps[-2] < 0.01:
                 break
             steps = np.linspace(steps[max(best - 1, 0)], steps[min(best + 1, len(steps) - 1)], 17)
         return self.complete(point + length * move), length

@@ -13,10 +13,11 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
+from dfp.certificates.tolerances import ROUNDING, TINY, ZERO
 from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
+from dfp.program.cones import Cone
 from dfp.program.ratios import AFFINE, CONVEX
-from dfp.program.region import Cone
 from dfp.program.standard import Kind, Standard
 
 
@@ -35,9 +36,9 @@ def as_cones(p: Standard, cones_allowed: bool) -> Standard | None:
     size = arrays.row_max(w)
     size[size == 0] = 1.0
     room, d = arrays.scale_rows(room, 1 / size), arrays.scale_rows(d, size)
-    rows = arrays.stack([room + d, room - d, 2 * w], width)
+    rows = arrays.stack([room, d, w], width)
     region = p.region.add_cones(
-        arrays.take(rows, np.arange(3 * count).reshape(3, count).T.ravel()), (Cone("soc", 3),) * count
+        arrays.take(rows, np.arange(3 * count).reshape(3, count).T.ravel()), (Cone("rotated", 3),) * count
     )
     return replace(
         p,
@@ -58,7 +59,7 @@ def _possible(p: Standard) -> Array:
     samples[0] = 0.0
     n, d = p.num @ samples, p.den.forms @ samples
     cross = np.abs(n[:, 0] * d[:, 1] - n[:, 1] * d[:, 0])
-    return (cross <= 1e-9 * np.abs(n).sum(axis=1) * np.abs(d).sum(axis=1)) | (np.diff(p.root.indptr) > 0)
+    return (cross <= ZERO * np.abs(n).sum(axis=1) * np.abs(d).sum(axis=1)) | (np.diff(p.root.indptr) > 0)
 
 
 def _recognise(p: Standard) -> tuple[Array, Matrix, Array]:
@@ -66,8 +67,8 @@ def _recognise(p: Standard) -> tuple[Array, Matrix, Array]:
     width = p.region.width
     varying = sp.diags_array(np.arange(width) > 0, dtype=float)
     n, d = sp.csr_array(p.num @ varying), sp.csr_array(p.den.forms @ varying)
-    slope = n.multiply(d).sum(axis=1) / np.maximum(d.multiply(d).sum(axis=1), 1e-300)
-    parallel = arrays.row_max(n - arrays.scale_rows(d, slope)) <= 1e-13 * arrays.row_max(n)
+    slope = n.multiply(d).sum(axis=1) / np.maximum(d.multiply(d).sum(axis=1), TINY)
+    parallel = arrays.row_max(n - arrays.scale_rows(d, slope)) <= 50 * ROUNDING * arrays.row_max(n)
     deficit = -(p.level_rows(slope) @ np.eye(1, width)[0])
     hyperbola = parallel & (deficit >= 0) & ((p.den.curvature == AFFINE) | (slope == 0))
     square = (np.diff(p.root.indptr) > 0) & ~hyperbola

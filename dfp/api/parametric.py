@@ -17,6 +17,7 @@ from dfp._errors import DFPError
 from dfp.algorithms import choice
 from dfp.api.one_ratio import one_ratio
 from dfp.backends.solution import Termination
+from dfp.certificates.tolerances import EXACT, INTERIOR_ZERO, ZERO
 from dfp.engine.options import as_problem
 from dfp.program import arrays
 from dfp.program.arrays import Array
@@ -69,15 +70,15 @@ class Parametric:
         kinks, pairs = [], [(self._line(edge, tight=True), self._line(end, tight=True))]
         while pairs:
             left, right = pairs.pop()
-            if not left.d - right.d > 1e-11 * abs(left.d):
+            if not left.d - right.d > EXACT * abs(left.d):
                 continue
             q = (left.n - right.n) / (left.d - right.d)
             middle = self._line(q, tight=True)
-            if (middle.n - left.n) - q * (middle.d - left.d) <= 1e-11 * (abs(left.n) + abs(q * left.d)):
+            if (middle.n - left.n) - q * (middle.d - left.d) <= EXACT * (abs(left.n) + abs(q * left.d)):
                 kinks.append(q)
             else:
                 pairs += [(left, middle), (middle, right)]
-        margin = 1e-9 * max(abs(edge), abs(end))
+        margin = ZERO * max(abs(edge), abs(end))
         inside = np.sort([q for q in kinks if edge + margin < q < end - margin])
         return np.sort(inside[np.diff(inside, prepend=-np.inf) > margin] * self._unit)
 
@@ -94,7 +95,7 @@ class Parametric:
                 f"F({q * self._unit:g}) is not a convex problem, as {name} is not affine. Use a q of the other sign."
             )
         if tight and q == 0 and curvature != AFFINE:
-            q = 1e-6 * curvature  # at 0 nothing would press the form onto the denominator
+            q = INTERIOR_ZERO * curvature  # at 0 nothing would press the form onto the denominator
         plain = Standard.convex(p.region, p.n - q * p.d)
         found = choice.execute(plain, choice.CONVEX, Run(self._session.pool))
         if found.end is not Termination.SOLVED or found.point is None:

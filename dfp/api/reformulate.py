@@ -13,15 +13,17 @@ from dfp.api.one_ratio import one_ratio
 from dfp.api.solve import deliver
 from dfp.backends.modelled import Modelled
 from dfp.backends.solution import Termination
-from dfp.engine.driver import answer, conclude
+from dfp.certificates.tolerances import INTERIOR_ZERO, ZERO
+from dfp.engine.driver import find_answer
 from dfp.engine.monitor import Monitor
 from dfp.engine.objective_map import ObjectiveMap
 from dfp.engine.options import Options, as_problem
-from dfp.engine.status import Judge
-from dfp.presolve.scaling import substitute
+from dfp.engine.status import StatusCheck
 from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.ratios import AFFINE, Flaw, RatioFault
+from dfp.program.region import Duals
+from dfp.program.scaling import substitute, translate
 from dfp.rules.messages import faults
 from dfp.rules.messages.printing import show
 from dfp.search.run import Outcome, Run
@@ -64,7 +66,14 @@ class Reformulation:
         for candidate, forms in self._session.compiler.variable_forms():
             if candidate is variable and np.isin(forms.indices, reduction.columns).all():
                 return cp.reshape(
-                    substitute(forms, reduction.columns, reduction.scales) @ self._y, variable.shape, order="F"
+                    substitute(
+                        forms if reduction.origin is None else translate(forms, reduction.origin, 0.0),
+                        reduction.columns,
+                        reduction.scales,
+                    )
+                    @ self._y,
+                    variable.shape,
+                    order="F",
                 )
         raise ValueError(f"{variable} is not a variable of the original problem, or it only bounds a ratio.")
 
@@ -77,40 +86,42 @@ class Reformulation:
         y = None if x.value is None else np.array(x.value)
         if y is not None and y[0] <= 0 and p.region.is_cone and p.n[0] == p.d[0] == 0:
             y[0] = 1.0
-        if own and (y is None or not y[0] / np.abs(y).max() > 1e-6 or y[0] > 1e6 * self._level):
-            # Unattained, attained elsewhere, infeasible or unbounded: only further solves can tell.
-            return deliver(self._original, answer(self._original, Options()))
-        if y is None or y[0] <= 1e-9 * np.abs(y).max():
-            raise cp.SolverError("The solution has scale = 0, so it stands for no point. Bound the variables.")
         monitor = Monitor(Options())
-        monitor.algorithm = choice.CHARNES_COOPER
+        if own and (y is None or not y[0] / np.abs(y).max() > INTERIOR_ZERO or y[0] * INTERIOR_ZERO > self._level):
+            # Unattained, attained elsewhere, infeasible or unbounded: only further solves can tell.
+            return deliver(self._original, monitor, find_answer(self._original, monitor))
+        if y is None or y[0] <= ZERO * np.abs(y).max():
+            raise cp.SolverError("The solution has scale = 0, so it stands for no point. Bound the variables.")
+        monitor.algorithm, monitor.solver = choice.CHARNES_COOPER, self._session.pool.in_use
         units = ObjectiveMap(self._session.model, self._presolved, monitor.options)
         with self._session.wording():
-            verdict = Judge(self._session, units)(self._outcome(y, units, own))
-        return deliver(self._original, conclude(self._original, self._session, monitor, verdict))
+            answer = StatusCheck(self._session, units, self._outcome(y, units, own)).answer()
+        return deliver(self._original, monitor, answer)
 
     def _outcome(self, y: Array, units: ObjectiveMap, own: bool) -> Outcome:
-        p = self._presolved.standard
+        p, duals = self._presolved.standard, self._modelled.duals()
         value = float(p.n @ y) / self._level
-        outcome = Outcome(
-            Termination.SOLVED, y / y[0], value, value, accurate=not own or self.problem.status == cp.OPTIMAL
-        )
-        if own:
-            # The solver was the user's choice, and may be a loose one; the bound is ours.
-            outcome = replace(outcome, bound=charnes_cooper(p, Run(self._session.pool)).bound)
-        duals = self._modelled.duals()
+        # The user's solver may be a loose one, so the bound is ours. It holds with more constraints too.
+        outcome = Outcome(Termination.SOLVED, y / y[0], value, charnes_cooper(p, Run(self._session.pool)).bound)
         if duals is None:
-            return replace(outcome, accurate=outcome.accurate and own)
+            return outcome
         duals = duals.times(self._level / (self._presolved.unit * units.slope(value)))
         if not own:
-            # With every other constraint homogeneous, the multiplier of d @ y = level is the dual objective.
-            outcome = replace(outcome, bound=-float(duals.rows[-1]))
+            return replace(outcome, bound=min(outcome.bound, self._bound_with_more(y, duals)))
         within = section_duals(p.region, duals, p.n - value * p.d)
         return replace(
-            outcome,
-            duals=within.times(y[0] / self._level) if within and own else None,
-            weights=np.array([y[0] / self._level]),
+            outcome, duals=within and within.times(y[0] / self._level), weights=np.array([y[0] / self._level])
         )
+
+    def _bound_with_more(self, y: Array, duals: Duals) -> float:
+        """With every other constraint homogeneous, the multiplier of d @ y = level is the dual objective.
+
+        The added constraints are out of sight, so their part in it is the solver's word. What can be checked is that
+        the rest of the multipliers fit the point: each is zero unless its constraint binds.
+        """
+        section, point = self._modelled.region, np.append(1.0, y)
+        slack = np.abs(duals.rows * (section.rows @ point)).sum() + np.abs(duals.bounds[1:] * y).sum()
+        return -float(duals.rows[-1]) + float(slack) / self._level
 
     def _holds_own_solution(self) -> bool:
         solved = self.problem.solution.primal_vars.get(self._modelled.x.id)
@@ -120,8 +131,8 @@ class Reformulation:
         """Over a denominator that is not affine, the transformation is exact only with a numerator >= 0."""
         p = self._presolved.standard
         if p.den.curvature[0] != AFFINE:
-            highest = self._session.pool.solve(p.region, arrays.to_vector(p.num), accuracy=1e-9)
-            if highest.value > -np.inf and highest.value * p.den.curvature[0] < -1e-9:
+            highest = self._session.pool.solve(p.region, arrays.to_vector(p.num), accuracy=ZERO)
+            if highest.value > -np.inf and highest.value * p.den.curvature[0] < -ZERO:
                 raise faults.word(RatioFault(Flaw.NEGATIVE_NUMERATOR, p.den.index[0]), self._session.model, [])
 
 

@@ -10,7 +10,9 @@ import numpy as np
 from dfp._result import Iteration, Result, Status
 from dfp.backends.quiet import quietly
 from dfp.conic.state import publish
-from dfp.engine.driver import Answer, answer
+from dfp.engine.answer import Answer
+from dfp.engine.driver import find_answer
+from dfp.engine.monitor import Monitor
 from dfp.engine.options import Options, as_problem
 
 DOUBTFUL = (Status.OPTIMAL_INACCURATE, Status.UNATTAINED, Status.STATIONARY, Status.USER_LIMIT)
@@ -74,17 +76,22 @@ def solve(
     }
     options = Options.parse(given | unknown)
     problem = as_problem(problem, constraints)
-    return deliver(problem, answer(problem, options))
+    monitor = Monitor(options)
+    return deliver(problem, monitor, find_answer(problem, monitor))
 
 
-def deliver(problem: cp.Problem, found: Answer) -> Result:
+def deliver(problem: cp.Problem, monitor: Monitor, answer: Answer) -> Result:
     """Write an answer onto the user's problem, and warn if it needs a second look."""
-    result = found.result
-    status = cp.OPTIMAL_INACCURATE if result.status in (Status.UNATTAINED, Status.STATIONARY) else str(result.status)
+    result = monitor.result(answer, problem.variables())
+    status = (
+        cp.OPTIMAL_INACCURATE
+        if result.status in (Status.UNATTAINED, Status.STATIONARY)
+        else getattr(cp, result.status.name)
+    )
     values = {variable.id: result.value_of(variable) for variable in problem.variables()}
-    stats = (found.solver, result.solve_time, result.iterations, result)
+    stats = (monitor.solver, result.solve_time, result.iterations, result)
     with quietly(), np.errstate(all="ignore"):
-        publish(problem, status, result.value, values, found.duals, stats)
+        publish(problem, status, result.value, values, answer.duals, stats)
     if result.status in DOUBTFUL:
         warnings.warn(f"dfp ended with status {result.status}. {result.message}", UserWarning, stacklevel=3)
     return result

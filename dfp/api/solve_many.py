@@ -18,7 +18,8 @@ from dfp.api.solve import DOUBTFUL
 from dfp.backends.quiet import quietly
 from dfp.conic.state import holding
 from dfp.engine.display import Bar
-from dfp.engine.driver import answer
+from dfp.engine.driver import find_answer
+from dfp.engine.monitor import Monitor
 from dfp.engine.options import Options, as_problem
 
 Scenario = dict[int, Any] | str  # values by parameter id, or what is wrong with it
@@ -82,6 +83,7 @@ def _solve_each(pickled: bytes, work: list[Scenario], options: Options) -> Itera
     with quietly():
         problem = cp.Problem(*pickle.loads(pickled))
     parameters = {parameter.id: parameter for parameter in problem.parameters()}
+    variables = problem.variables()
     for scenario in work:
         try:
             if isinstance(scenario, str):
@@ -89,15 +91,16 @@ def _solve_each(pickled: bytes, work: list[Scenario], options: Options) -> Itera
             with holding([parameters[key] for key in scenario], {}):
                 for key, value in scenario.items():
                     _assign(parameters[key], value)
-                found = answer(problem, options, in_sweep=True)
+                monitor = Monitor(options, in_sweep=True)
+                answer = find_answer(problem, monitor)
         except cp.SolverError as error:
             yield _failure(problem, Status.SOLVER_ERROR, error)
         except (DFPError, cp.error.ParameterError, ValueError, TypeError) as error:
             yield _failure(problem, Status.INVALID, error)
         else:
-            if found.interrupted:
+            if monitor.interrupted:
                 raise KeyboardInterrupt
-            yield found.result
+            yield monitor.result(answer, variables)
 
 
 def _assign(parameter: cp.Parameter, value: Any) -> None:

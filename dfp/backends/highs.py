@@ -4,22 +4,13 @@ import signal
 import threading
 import time
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import highspy
 import numpy as np
-from cvxpy.error import SolverError
 
-from dfp.backends.solution import (
-    INFEASIBLE,
-    REDUCED_ACCURACY,
-    UNBOUNDED,
-    Solution,
-    Stop,
-    Termination,
-    certify,
-)
+from dfp.backends.solution import Proposal, Termination
+from dfp.certificates.tolerances import FINE, ROUGH
 from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.region import Duals, Region
@@ -27,13 +18,15 @@ from dfp.program.region import Duals, Region
 _Model = highspy.HighsModelStatus
 _Basis = highspy.HighsBasisStatus
 _STATUSES = np.array([_Basis.kLower, _Basis.kBasic, _Basis.kUpper, _Basis.kZero], dtype=object)
+_WORDS = {status: name.removeprefix("k") for name, status in _Model.__members__.items()}
+_NONE = np.zeros(0)
 _NO_LIMIT = 2**31 - 1
 _PRIMAL, _DUAL, _DEVEX = 4, 1, 1
 _USUAL = {
     "output_flag": False,
     "primal_feasibility_tolerance": 1e-9,
     "dual_feasibility_tolerance": 1e-9,
-    "mip_feasibility_tolerance": 1e-8,
+    "mip_feasibility_tolerance": ROUGH,
     "small_matrix_value": 1e-12,
     "mip_rel_gap": 0.0,
     "solver": "choose",
@@ -45,6 +38,7 @@ _USUAL = {
 # Each retry starts from no basis.
 _RETRIES: tuple[dict[str, Any], ...] = (
     {"presolve": "off", "simplex_strategy": _PRIMAL},
+    {"presolve": "off", "primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
     {"presolve": "on", "primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7},
     {"presolve": "off", "solver": "ipm"},
 )
@@ -53,6 +47,11 @@ _WORTH_PRESOLVING = 20_000  # nonzeros
 
 
 class Highs:
+    """A `Backend` for linear regions."""
+
+    name, exact = "HIGHS", True
+    efforts = ((0, False), (2, True), (1, False), (2, True), (1, True), (3, False), (4, False))
+
     def __init__(self, options: Mapping[str, Any]) -> None:
         # CVXPY takes these either way.
         self._options = {name: value for name, value in options.items() if name != "highs_options"}
@@ -63,53 +62,43 @@ class Highs:
         self.interrupted = False
         self._configure({})
 
-    def solve(
+    def propose(
         self,
         region: Region,
         cost: Array,
         deadline: float,
-        accuracy: float | None,
+        effort: int,
         *,
+        accuracy: float | None = None,
         pivots: int | None = None,
         basic: Array | None = None,
-    ) -> Solution:
+    ) -> Proposal:
         """With `pivots`, pause after that many primal steps. `basic` masks columns, then rows, to start from."""
-        self._load(region, keep_basis=basic is None)
+        self.interrupted = False
+        if not self._load(region, keep_basis=basic is None):
+            return Proposal(None, "coefficients out of its range")
         self._highs.changeColsCost(region.width, np.arange(region.width, dtype=np.int32), cost)
-        if basic is not None:
-            self._set_basis(region, basic)
         if region.has_integers:
-            return self._solve_integer(region, cost, deadline, accuracy)
-        small = region.rows.nnz < _WORTH_PRESOLVING
-        first: dict[str, Any] = {"presolve": "off" if small or basic is not None or pivots else "choose"}
-        if small or basic is not None:
-            # On a short run, exact edge weights and a second scaling cost more than they save.
-            first |= {"simplex_dual_edge_weight_strategy": _DEVEX, "simplex_scale_strategy": 0}
-        if pivots:
-            first |= {"simplex_strategy": _PRIMAL, "simplex_iteration_limit": pivots}
-        best = None
-        for settings in (first, *_RETRIES):
-            if settings is not first:
-                self._highs.clearSolver()
-            status = self._run(settings, deadline)
-            if status == _Model.kTimeLimit and time.perf_counter() >= deadline:
-                raise Stop("the time limit")
-            # Presolve has been known to call an unbounded problem infeasible.
-            if status == _Model.kInfeasible and (self._current["presolve"] == "off" or not cost[1:].any()):
-                return INFEASIBLE
-            if status == _Model.kUnbounded:
-                return UNBOUNDED
-            if status == _Model.kIterationLimit and pivots and settings is first:
-                point = np.array(self._highs.getSolution().col_value)
-                return Solution(Termination.STOPPED, point, float(cost @ point), np.inf)
-            if status == _Model.kOptimal:
-                found = self._measure(region, cost)
-                if found.accurate:
-                    return found
-                best = found if best is None or found.residual < best.residual else best
-        if best is None or best.residual > REDUCED_ACCURACY:
-            raise self._failure(status)
-        return best
+            return self._propose_integer(region, deadline, accuracy)
+        if effort:
+            self._highs.clearSolver()
+        elif basic is not None:
+            self._set_basis(region, basic)
+        status = self._run(_RETRIES[effort - 1] if effort else _first_settings(region, pivots, basic), deadline)
+        words = _WORDS[status]
+        if status == _Model.kInfeasible:
+            _, exists, ray = self._highs.getDualRay()
+            return Proposal(Termination.INFEASIBLE, words, duals=Duals(np.array(ray), _NONE, cost) if exists else None)
+        if status == _Model.kUnbounded:
+            _, exists, ray = self._highs.getPrimalRay()
+            return Proposal(Termination.UNBOUNDED, words, np.array(ray) if exists else _free_column(region, cost))
+        paused = status == _Model.kIterationLimit and bool(pivots)
+        if status not in (_Model.kOptimal, _Model.kUnknown) and not paused:
+            return Proposal(None, words)
+        raw = self._highs.getSolution()
+        point, duals = np.array(raw.col_value), Duals(-np.array(raw.row_dual), _NONE, cost)
+        point[0] = 1.0
+        return Proposal(Termination.STOPPED if paused else Termination.SOLVED, words, point, duals)
 
     def basic(self) -> Array | None:
         """A mask of the basic columns, then the basic rows."""
@@ -121,31 +110,23 @@ class Highs:
         mask[np.where(variables >= 0, variables, width - 1 - variables)] = True
         return mask
 
-    def farkas(self) -> Array | None:
-        """After an infeasible solve, row multipliers whose combination is negative over the bounds."""
-        _, exists, ray = self._highs.getDualRay()
-        return np.asarray(ray) if exists else None
-
-    def _solve_integer(self, region: Region, cost: Array, deadline: float, accuracy: float | None) -> Solution:
-        gaps = {"mip_abs_gap": accuracy} if accuracy is not None else {"mip_abs_gap": 1e-10, "mip_rel_gap": 1e-8}
+    def _propose_integer(self, region: Region, deadline: float, accuracy: float | None) -> Proposal:
+        gaps = {"mip_abs_gap": accuracy} if accuracy is not None else {"mip_abs_gap": FINE, "mip_rel_gap": ROUGH}
         for presolve in ("choose", "off"):
             status, self.interrupted = self._run_interruptibly({**gaps, "presolve": presolve}, deadline)
-            # An infeasible verdict is believed only without presolve, as above.
+            # Presolve has been known to call an unbounded problem infeasible.
             if status == _Model.kInfeasible and (presolve == "off" or np.isfinite(region.upper - region.lower).all()):
-                return INFEASIBLE
+                return Proposal(Termination.INFEASIBLE, _WORDS[status])
             if status in (_Model.kUnbounded, _Model.kUnboundedOrInfeasible):
-                return UNBOUNDED
-            stopped = self.interrupted or (status == _Model.kTimeLimit and time.perf_counter() >= deadline)
+                return Proposal(Termination.UNBOUNDED, _WORDS[status])
             info = self._highs.getInfo()
             if info.primal_solution_status == highspy.kSolutionStatusFeasible:
+                end = Termination.SOLVED if status == _Model.kOptimal else None
                 point = np.array(self._highs.getSolution().col_value)
-                value = float(cost @ point)
-                verdict = Termination.SOLVED if status == _Model.kOptimal else Termination.STOPPED
-                bound = max(info.mip_dual_bound, value)
-                return Solution(verdict, point, value, bound, None, region.violation(point), bound - value)
-            if stopped:
-                raise Stop("Ctrl-C" if self.interrupted else "the time limit")
-        raise self._failure(status)
+                return Proposal(end, _WORDS[status], point, None, info.mip_dual_bound)
+            if self.interrupted or time.perf_counter() >= deadline:
+                break
+        return Proposal(None, _WORDS[status])
 
     def _run_interruptibly(self, settings: Mapping[str, Any], deadline: float) -> tuple[Any, bool]:
         """Python handles a signal only while it runs, so let HiGHS call back, and stop it from there."""
@@ -181,15 +162,8 @@ class Highs:
                     raise ValueError(f"HiGHS does not take the solver option {name}={value!r}.")
                 self._current[name] = value
 
-    def _measure(self, region: Region, cost: Array) -> Solution:
-        raw = self._highs.getSolution()
-        duals = Duals(-np.array(raw.row_dual), np.zeros(0), np.array(raw.col_dual))
-        found = certify(region, cost, np.array(raw.col_value), duals)
-        # At a vertex the two sides agree exactly, but for rounding.
-        exact = found.error <= 1e-13 * (np.abs(cost) @ np.abs(found.point))
-        return replace(found, bound=found.value, error=0.0) if exact else found
-
-    def _load(self, region: Region, keep_basis: bool) -> None:
+    def _load(self, region: Region, keep_basis: bool) -> bool:
+        """False if HiGHS refuses the data."""
         old, self._region = self._region, None
         if old is None or not self._patch(old, region):
             alike = keep_basis and old is not None and old.rows.shape == region.rows.shape
@@ -213,11 +187,12 @@ class Highs:
                 region.integer.astype(np.int32),
             )
             if status == highspy.HighsStatus.kError:
-                raise SolverError("HiGHS refused the problem's data: it is too badly scaled. Try other units.")
+                return False
             if basis is not None and basis.valid and not region.has_integers:
                 basis.alien = False
                 self._highs.setBasis(basis)
         self._region = region
+        return True
 
     def _patch(self, old: Region, new: Region) -> bool:
         """Edit the loaded model in place, if `new` differs only in bounds and a few coefficients."""
@@ -247,8 +222,19 @@ class Highs:
         basis.alien = bool(basic.sum() != region.rows.shape[0])
         self._highs.setBasis(basis)
 
-    def _failure(self, status: Any) -> SolverError:
-        return SolverError(
-            f"HiGHS failed ({self._highs.modelStatusToString(status)}). The data may be badly scaled: "
-            "try other units, other solver_options or another solver."
-        )
+
+def _first_settings(region: Region, pivots: int | None, basic: Array | None) -> dict[str, Any]:
+    small = region.rows.nnz < _WORTH_PRESOLVING
+    settings: dict[str, Any] = {"presolve": "off" if small or basic is not None or pivots else "choose"}
+    if small or basic is not None:
+        # On a short run, exact edge weights and a second scaling cost more than they save.
+        settings |= {"simplex_dual_edge_weight_strategy": _DEVEX, "simplex_scale_strategy": 0}
+    if pivots:
+        settings |= {"simplex_strategy": _PRIMAL, "simplex_iteration_limit": pivots}
+    return settings
+
+
+def _free_column(region: Region, cost: Array) -> Array:
+    """HiGHS gives no ray when there is no row to pivot on."""
+    endless = np.isinf(np.where(cost > 0, region.upper, region.lower))
+    return np.sign(cost) * (endless & ~arrays.used_columns(region.width, region.rows))

@@ -6,16 +6,19 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from dfp.backends.standard_cones import StandardCones
 from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
-from dfp.program.region import Cone, Duals, Region
+from dfp.program.cones import Cone
+from dfp.program.region import Duals, Region
 
 
 class Modelled:
     """`x` stands for the region's columns after the constant one."""
 
     def __init__(self, region: Region, name: str = "z") -> None:
-        self.region = region
+        self._standard = StandardCones(region)
+        self.region = region = self._standard.region
         whole = (np.flatnonzero(region.integer[1:]),) if region.has_integers else False
         self.x = cp.Variable(region.width - 1, name=name, integer=whole)
         self._low = np.flatnonzero(np.isfinite(region.lower[1:]))
@@ -58,7 +61,7 @@ class Modelled:
         rows[~self.region.equal] = found.get("unequal", none)
         bounds[1 + self._low] -= found.get("low", none)
         bounds[1 + self._high] += found.get("high", none)
-        return Duals(rows, -found.get("conic", none), bounds)
+        return Duals(rows, self._standard.cone_duals(-found.get("conic", none)), bounds)
 
 
 def _membership(cone: Cone, s: cp.Expression) -> list[cp.Constraint]:

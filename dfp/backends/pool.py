@@ -2,17 +2,20 @@
 
 import time
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from cvxpy.error import SolverError
 
 from dfp.backends import catalogue
 from dfp.backends.clarabel import Clarabel
+from dfp.backends.cvxpy_solver import CvxpySolver
 from dfp.backends.highs import Highs
-from dfp.backends.other import CvxpySolver
+from dfp.backends.recovery import Attempt, solve_checked
 from dfp.backends.row_generation import RowGeneration, has_many_rows
-from dfp.backends.solution import INFEASIBLE, Solution, Stop, Termination
+from dfp.backends.solution import EMPTY, Solution, Stop, Termination
+from dfp.certificates.points import holds, within_bounds
+from dfp.certificates.tolerances import CERTIFIED, ROUGH, ROUNDING
 from dfp.program.arrays import Array
 from dfp.program.region import Duals, Region
 
@@ -22,20 +25,21 @@ _NATIVE: dict[str, type[Highs] | type[Clarabel]] = {"HIGHS": Highs, "CLARABEL": 
 class Pool:
     """Models are kept by `slot`, so that a run of similar solves shares one, across calls of `solve` too."""
 
-    def __init__(self, name: str | None, options: Mapping[str, Any], main: str | None = None) -> None:
+    def __init__(self, name: Any, options: Mapping[str, Any], main: str | None = None) -> None:
         """With no solver named, both defaults may be used, and the options are for the `main` one."""
         self.name, self.options, self.main = name, options, name or main
         self.deadline = self.search_deadline = np.inf
         self.interrupted = False
-        self._generators: dict[str, RowGeneration] = {}
-        self._models: dict[tuple[str, str], Clarabel | Highs | CvxpySolver] = {}
+        self._used: set[Any] = set()
+        self._models: dict[tuple[Any, str], Any] = {}
+        self._attempts: dict[tuple[Any, str, bool], list[Attempt]] = {}
 
     @property
     def in_use(self) -> str:
         """The solver to report: a linear problem can need Clarabel, for ratios that are cones in disguise."""
-        return "CLARABEL" if any(name == "CLARABEL" for name, _ in self._models) else self.main or ""
+        return "CLARABEL" if self.name is None and "CLARABEL" in self._used else catalogue.name_of(self.main or "")
 
-    def solver_for(self, region: Region) -> str:
+    def solver_for(self, region: Region) -> Any:
         return self.name or ("HIGHS" if region.is_linear else "CLARABEL")
 
     def takes_integers(self, region: Region) -> bool:
@@ -46,36 +50,32 @@ class Pool:
         return self.name is None or catalogue.supports(self.name, {"soc"})
 
     def highs(self, slot: str) -> Highs:
-        model = self._model("HIGHS", slot)
-        assert isinstance(model, Highs)
-        return model
+        return self._model("HIGHS", slot)
 
     def solve(
         self, region: Region, cost: Array, slot: str = "aside", accuracy: float | None = None, **simplex: Any
     ) -> Solution:
-        """Maximise `cost`. `accuracy` is the error in the value that the caller can accept."""
+        """Maximise `cost`, and check the answer. `accuracy` is the error in the value that the caller can accept."""
         if self.interrupted or time.perf_counter() >= self.deadline:
             raise self.stop()
         if (region.lower > region.upper).any():
-            return INFEASIBLE
+            return EMPTY
         if region.width == 1:
             return _constant(region, cost)
         # Solvers judge optimality in absolute terms.
-        size = float(np.abs(cost[1:]).max()) or 1.0
-        model = self._model(self.solver_for(region), slot)
-        engine: Any = model
-        if isinstance(model, Highs) and not simplex and has_many_rows(region):
-            engine = self._generators.setdefault(slot, RowGeneration(model))
+        size = 2.0 ** np.frexp(np.abs(cost[1:]).max() * 0.75)[1]
         wanted = None if accuracy is None else accuracy / size
-        found = engine.solve(region, cost / size, self.deadline, wanted, **simplex)
-        if not len(found.point):
+        self._used.add(solver := self.solver_for(region))
+        if region.has_integers:
+            found = self._solve_integer(self._model(solver, slot), region, cost / size, wanted)
+        else:
+            attempts = self._ways(solver, slot, region, on_demand=not simplex)
+            found = solve_checked(attempts, region, cost / size, self.deadline, wanted, **simplex)
+        if size == 1 or not np.isfinite(found.value):
             return found
-        self.interrupted = found.end is Termination.STOPPED and isinstance(model, Highs) and model.interrupted
-        duals = None if found.duals is None else found.duals.times(size)
-        found = replace(
-            found, value=found.value * size, bound=found.bound * size, error=found.error * size, duals=duals
-        )
-        return self._round(region, cost, found) if region.has_integers else found
+        duals = found.duals and found.duals.times(size)
+        value, bound, error, noise = (size * x for x in (found.value, found.bound, found.error, found.noise))
+        return Solution(found.end, found.point, value, bound, duals, found.accurate, error, noise)
 
     def stop(self) -> Stop:
         """Why a solve was cut short."""
@@ -83,29 +83,65 @@ class Pool:
             return Stop("Ctrl-C")
         return Stop("the time limit" if time.perf_counter() >= self.deadline else "a limit in solver_options")
 
-    def _round(self, region: Region, cost: Array, found: Solution) -> Solution:
-        """Make the integer columns exactly whole, and fit the others to them."""
-        point = np.where(region.integer, np.round(found.point), found.point)
-        moved = np.abs(point - found.point).max() > 1e-13 or not region.is_linear
+    def _ways(self, solver: Any, slot: str, region: Region, on_demand: bool) -> list[Attempt]:
+        """The solver's own settings in turn, and then one of the defaults, for a second opinion."""
+        key = solver, slot, region.is_linear
+        if key not in self._attempts:
+            cones = solver == "HIGHS" and not region.is_linear  # a quadratic program
+            model = CvxpySolver(solver, self.options) if cones else self._model(solver, slot)
+            spare = self._model(solver, "spare") if solver in _NATIVE and not cones else model
+            ways = [Attempt(spare if rescaled else model, effort, rescaled) for effort, rescaled in model.efforts]
+            for name in ["HIGHS"] * region.is_linear + ["CLARABEL"]:
+                if name != solver or self.options:
+                    other = self._model(name, "second opinion", plain=True)
+                    ways += [Attempt(other, *way, for_certificate=self.name is not None) for way in other.efforts[:3]]
+            self._attempts[key] = ways
+        ways = self._attempts[key]
+        if solver == "HIGHS" and on_demand and has_many_rows(region):
+            generator = self._models.setdefault(("rows", slot), RowGeneration(self.highs(slot)))
+            return [Attempt(generator, 0, False), *ways]
+        return ways
+
+    def _solve_integer(self, model: Any, region: Region, cost: Array, accuracy: float | None) -> Solution:
+        """A tree of nodes is no certificate that dfp can see, so the bound and emptiness are the solver's word."""
+        found = model.propose(region, cost, self.deadline, 0, accuracy=accuracy)
+        self.interrupted = model.interrupted
+        if found.end is Termination.INFEASIBLE:
+            return EMPTY
+        if found.end is Termination.UNBOUNDED:
+            relaxed = self.solve(region.relaxed(), cost, "fibre")
+            if not relaxed.solved:
+                return relaxed
+            if cost[1:].any() and not len(self.solve(region, 0 * cost).point):
+                return EMPTY
+        if found.point is None:
+            if self.interrupted or time.perf_counter() >= self.deadline:
+                raise self.stop()
+            raise SolverError(f"{model.name} gave no usable answer (it ended with: {found.status}).")
+        point = within_bounds(region, np.where(region.integer, np.round(found.point), found.point))
+        moved = np.abs(point - found.point).max() > 50 * ROUNDING or not region.is_linear
         if moved and not region.integer[1:].all() and found.end is Termination.SOLVED:
             refit = self.solve(region.fibre(point), cost, "fibre")
-            if refit.solved:
-                point = np.where(region.integer, point, refit.point)
+            point = np.where(region.integer, point, refit.point) if refit.solved else point
         value = float(cost @ point)
-        return replace(found, point=point, value=value, bound=max(found.bound, value), residual=region.violation(point))
+        bound = max(np.inf if found.bound is None else found.bound, value)
+        end = Termination.SOLVED if found.end is Termination.SOLVED and not self.interrupted else Termination.STOPPED
+        return Solution(
+            end, point, value, bound, None, holds(region, point, CERTIFIED, CERTIFIED), bound - value, ROUGH
+        )
 
-    def _model(self, name: str, slot: str) -> Clarabel | Highs | CvxpySolver:
-        if (name, slot) not in self._models:
-            native = _NATIVE.get(name)
-            options = self.options if name == self.main else {}
-            self._models[name, slot] = native(options) if native else CvxpySolver(name, options)
-        return self._models[name, slot]
+    def _model(self, solver: Any, slot: str, plain: bool = False) -> Any:
+        if (solver, slot) not in self._models:
+            native = _NATIVE.get(solver)
+            options = self.options if solver == self.main and not plain else {}
+            self._models[solver, slot] = native(options) if native else CvxpySolver(solver, options)
+        return self._models[solver, slot]
 
 
 def _constant(region: Region, cost: Array) -> Solution:
     """A region with no variable is one point, or empty."""
     point = np.ones(1)
-    if region.violation(point) > 1e-9:
-        return INFEASIBLE
+    if not holds(region, point, ROUNDING):
+        return EMPTY
     duals = Duals(np.zeros(len(region.equal)), np.zeros(region.conic.shape[0]), cost)
     return Solution(Termination.SOLVED, point, float(cost[0]), float(cost[0]), duals)

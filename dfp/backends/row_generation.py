@@ -4,43 +4,49 @@ A vertex has no more binding rows than there are columns. In a sweep such as the
 the rows that ever bind are a small part of the whole.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from dfp.backends.highs import Highs
-from dfp.backends.solution import Solution, Termination
+from dfp.backends.solution import Proposal, Termination
+from dfp.certificates.tolerances import EXACT
 from dfp.program.arrays import Array
 from dfp.program.region import Region
 
 
 def has_many_rows(region: Region) -> bool:
-    return len(region.equal) >= max(300, 20 * region.width) and not region.has_integers
+    return len(region.equal) >= max(300, 20 * region.width) and region.is_linear
 
 
 class RowGeneration:
+    """A `Backend` that gives HiGHS some of the rows, and more whenever its point breaks them."""
+
+    name, exact = "HIGHS", True
+    efforts = ((0, False),)
+
     def __init__(self, highs: Highs) -> None:
         self._highs = highs
         self._known = np.zeros(0, bool)
 
-    def solve(self, region: Region, cost: Array, deadline: float, accuracy: float | None) -> Solution:
+    def propose(self, region: Region, cost: Array, deadline: float, effort: int) -> Proposal:
         fresh = len(self._known) != len(region.equal)
         if fresh:
             self._known = np.zeros(len(region.equal), bool)
         active = self._known | region.equal | fresh
         while True:
-            found = self._highs.solve(region.keep(active, np.zeros(0, bool)), cost, deadline, accuracy)
+            found = self._highs.propose(region.keep(active, np.zeros(0, bool)), cost, deadline, effort)
             if found.end is Termination.UNBOUNDED and not active.all():
                 active = np.ones_like(active)
                 continue
             if found.duals is None:
                 return found
+            if found.point is None:
+                break
             slack = region.rows @ found.point
-            broken = np.flatnonzero((slack < -1e-9) & ~active)
+            broken = np.flatnonzero((slack < -EXACT) & ~active)
             if not len(broken):
                 break
             active[broken[np.argsort(slack[broken])[: 2 * region.width]]] = True
         rows = np.zeros(len(active))
         rows[active] = found.duals.rows
         self._known |= rows != 0
-        return replace(found, duals=found.duals._replace(rows=rows))
+        return found._replace(duals=found.duals._replace(rows=rows))

@@ -7,6 +7,7 @@ lifted out of the cone program, is the form that dfp needs.
 
 import copy
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
@@ -18,11 +19,13 @@ from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 
 from dfp.backends.quiet import quietly
 from dfp.conic import cone_data
+from dfp.conic.forms import FormCones
 from dfp.conic.state import holding
 from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
+from dfp.program.cones import Cone, Cones
 from dfp.program.ratios import CONVEX, RatioProgram, Ratios
-from dfp.program.region import Cone, Region
+from dfp.program.region import Region
 from dfp.rules.intervals import declared_sign
 from dfp.rules.messages import refusals
 from dfp.rules.model import Model, Quotient, curvature
@@ -56,34 +59,40 @@ class Compiler:
         starts = dict(zip(map(id, parts), np.cumsum(self._sizes) - self._sizes, strict=True))
         self._entries = np.concatenate([np.zeros(0, int), *(starts[id(p)] + np.arange(p.size) for p in wanted)])
         self._flipped = np.array([curvature(part) == CONVEX for part in parts], bool)
-        groups = [[flat(p) for p, flip in zip(parts, self._flipped, strict=True) if flip == side] for side in (0, 1)]
+        self._form_cones = swap = FormCones(model.rewriter.kept)
+        groups = [
+            [flat(swap.expression(p)) for p, flip in zip(parts, self._flipped, strict=True) if flip == side]
+            for side in (0, 1)
+        ]
         self._probes = [_joined(groups[0]) >= 0] if groups[0] else []
         self._probes += [_joined(groups[1]) <= 0] if groups[1] else []
         # A rewrite can cancel a variable, which must still get a value; and CVXPY wants at least one.
         sense = cp.Maximize if model.core_sense > 0 else cp.Minimize
-        constraints = [*model.lifted, *model.implied, *self._probes]
+        core, constraints = (
+            swap.expression(model.core),
+            [*map(swap.constraint, [*model.lifted, *model.implied]), *self._probes],
+        )
+        constraints += [cone for cone, _ in swap.cones]
         with quietly():
-            self._twin = cp.Problem(sense(model.core), constraints)
+            self._twin = cp.Problem(sense(core), constraints)
             present = {id(v) for v in self._twin.variables()}
-            missing = [v for v in model.variables if id(v) not in present] or ([] if present else [cp.Variable()])
+            missing = [v for v in model.variables if id(v) not in present and v.size] or (
+                [] if present else [cp.Variable()]
+            )
             if missing:
-                self._twin = cp.Problem(sense(model.core), constraints + [0 * flat(v)[0] == 0 for v in missing])
-            self._is_dpp = bool(model.parameters) and self._twin.is_dpp()
+                self._twin = cp.Problem(sense(core), constraints + [0 * flat(v)[0] == 0 for v in missing])
+            self._is_dpp = bool(model.parameters) and not model.has_cone_parameters and self._twin.is_dpp()
         facts = np.array([_facts(quotient) for quotient in quotients], int).reshape(-1, 7)
         self._facts = np.repeat(facts, [q.variable.size for q in quotients] or 0, axis=0).T
         self._target = _target()
         self._program: RatioProgram | None = None
 
-    @cached_property
-    def plain(self) -> cp.Problem:
-        """A model with no quotient, as a problem of its own."""
-        probes = {probe.id for probe in self._probes}
-        with quietly():
-            return cp.Problem(self._twin.objective, [c for c in self._twin.constraints if c.id not in probes])
-
     def program(self) -> RatioProgram:
         """The arrays at the parameters' present values. CVXPY compiles once if the problem is DPP."""
         old = self._program
+        moving = [kept for kept in self.model.rewriter.kept if old is not None and kept.matrix.parameters()]
+        for kept in moving:
+            kept.refresh()
         if old is not None and not self.model.parameters:
             return old
         if old is not None and self._is_dpp:
@@ -97,15 +106,25 @@ class Compiler:
             refusals.require_finite([self.model.objective, *self.model.constraints], allow_infinite=False)
             raise ValueError("The problem's data overflows, or leaves the domain of a function of constants.")
         if old is not None and self._is_dpp and self._has_fixed_region:
-            region = old.region
+            region = replace(old.region, cones=self._with_forms()) if moving else old.region
         else:
             rows, conic = arrays.take(matrix, self._rows), arrays.take(matrix, self._cone_rows)
-            region = Region(rows, self._equal, conic, self._cones, self._lower, self._upper, self._integer)
+            if self._rotation is not None:
+                conic = arrays.product(self._rotation, conic)
+            region = Region(rows, self._equal, conic, self._with_forms(), self._lower, self._upper, self._integer)
         self._forms = arrays.take(matrix, self._probe_rows)
         if self._flipped.any():
             self._forms = arrays.scale_rows(self._forms, self._probe_signs)
         self._program = RatioProgram(region, cost, self._ratios(self._forms))
         return self._program
+
+    def _with_forms(self) -> Cones:
+        if not self._form_cones.cones:
+            return Cones(self._cones)
+        cones = list(self._cones)
+        for (_, kept), place in zip(self._form_cones.cones, self._form_places, strict=True):
+            cones[place] = cones[place]._replace(form=kept.form)
+        return Cones(cones)
 
     def _compile(self) -> tuple[Matrix, Array]:
         # Values left by an earlier solve must not steer the reduction, which can trip over them.
@@ -114,7 +133,9 @@ class Compiler:
                 self._target, ignore_dpp=not self._is_dpp, solver_opts={"use_quad_obj": False}
             )
         self._lay_out(data)
-        return cone_data.read(data, self._inverse[-1]["offset"])
+        matrix, cost = cone_data.read(data, self._inverse[-1]["offset"])
+        self._cones, self._rotation = cone_data.rotate(self._cones, arrays.take(matrix, self._cone_rows))
+        return matrix, cost
 
     @cached_property
     def _refresher(self) -> cone_data.Refresher:
@@ -135,24 +156,28 @@ class Compiler:
                 start += variable.size
             yield variable, forms
 
-    def restore(self, point: Array, duals: tuple[Array, Array] | None) -> tuple[dict[int, Any], dict[int, Any]]:
-        """Values by variable id, and duals by the id of the user's constraint."""
-        if duals is None and self._places is not None:
+    def values(self, point: Array) -> dict[int, Any]:
+        """The user's variables at a point, by id."""
+        if self._places is not None:
             pairs = zip(self.model.variables, self._places, strict=True)
-            return {v.id: point[at : at + v.size].reshape(v.shape, order="F") for v, at in pairs}, {}
-        multipliers = np.zeros(self._height)
-        if duals is not None:
-            multipliers[self._rows], multipliers[self._cone_rows] = duals
-        raw = SimpleNamespace(status="Solved", x=point[1:], z=multipliers, obj_val=0.0, solve_time=0, iterations=0)
-        solution = self._chain.invert(raw, self._inverse)
-        values = {v.id: solution.primal_vars[v.id] for v in self.model.variables}
+            return {v.id: point[at : at + v.size].reshape(v.shape, order="F") for v, at in pairs}
+        found = self._invert(point, np.zeros(self._height)).primal_vars
+        values = {v.id: found[v.id] if v.size else np.zeros(v.shape) for v in self.model.variables}
         # CVXPY gives a diagonal variable a format that it cannot index.
-        values = {key: sp.csr_array(value) if sp.issparse(value) else value for key, value in values.items()}
-        return values, {} if duals is None else self.duals_by_constraint(solution)
+        return {key: sp.csr_array(value) if sp.issparse(value) else value for key, value in values.items()}
 
-    def duals_by_constraint(self, solution: Any) -> dict[int, Any]:
-        pairs, found = zip(self.model.constraints, self.model.lifted, strict=True), solution.dual_vars
+    def duals(self, rows: Array, cones: Array) -> dict[int, Any]:
+        """Multipliers of the region's rows and cones, by the id of the user's constraint."""
+        multipliers = np.zeros(self._height)
+        multipliers[self._rows] = rows
+        multipliers[self._cone_rows] = cones if self._rotation is None else arrays.combine(cones, self._rotation)
+        found = self._invert(np.zeros(len(self._lower)), multipliers).dual_vars
+        pairs = zip(self.model.constraints, self.model.lifted, strict=True)
         return {typed.id: found[lifted.id] for typed, lifted in pairs if lifted.id in found}
+
+    def _invert(self, point: Array, multipliers: Array) -> Any:
+        raw = SimpleNamespace(status="Solved", x=point[1:], z=multipliers, obj_val=0.0, solve_time=0, iterations=0)
+        return self._chain.invert(raw, self._inverse)
 
     def _lay_out(self, data: dict[str, Any]) -> None:
         """Find the probes' rows, the cones, and the integer columns."""
@@ -168,18 +193,22 @@ class Compiler:
         self._height, linear = len(data["b"]), dims.zero + dims.nonneg
         self._rows = np.setdiff1d(np.arange(linear), self._probe_rows)
         self._equal, self._cone_rows = self._rows < dims.zero, np.arange(linear, self._height)
-        self._cones = (
+        self._cones: tuple[Cone, ...] = (
             *(Cone("soc", size) for size in dims.soc),
             *(Cone("psd", n * (n + 1) // 2) for n in dims.psd),
             *[Cone("exp", 3)] * dims.exp,
             *(Cone("power", 3, (alpha,)) for alpha in dims.p3d),
             *(Cone("geometric", len(alpha) + 1, tuple(alpha)) for alpha in dims.pnd),
         )
+        first_rows = [starts[cone.id] - linear for cone, _ in self._form_cones.cones]
+        self._form_places = np.searchsorted(np.cumsum([0, *dims.soc]), first_rows)
         # Where each variable's entries are, if every variable is stored just as it is.
         self._places: list[int] | None = None
         if not any(v.attributes[name] for v in self.model.variables for name in _STRUCTURES):
             renamed = self._chain.compose_var_id_map()
-            self._places = [1 + stuffed.var_id_to_col[renamed.get(v.id, [v.id])[0]] for v in self.model.variables]
+            self._places = [
+                1 + stuffed.var_id_to_col[renamed.get(v.id, [v.id])[0]] if v.size else 0 for v in self.model.variables
+            ]
         width = len(data["c"]) + 1
         boolean, whole = (1 + np.ravel(stuffed.x.attributes[kind] or []).astype(int) for kind in ("boolean", "integer"))
         self._lower, self._upper, self._integer = (

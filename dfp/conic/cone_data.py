@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
+from dfp.program.cones import Cone, Cones
 
 
 def read(data: dict[str, Any], offset: Any) -> tuple[Matrix, Array]:
@@ -15,6 +16,27 @@ def read(data: dict[str, Any], offset: Any) -> tuple[Matrix, Array]:
     parts = np.concatenate([b, -a.data]), np.concatenate([np.arange(len(b)), a.indices])
     columns = sp.csc_array((*parts, np.concatenate([[0], a.indptr + len(b)])), shape=(len(b), a.shape[1] + 1))
     return columns.tocsr(), -np.concatenate([np.ravel(offset), data["c"]])
+
+
+def rotate(cones: tuple[Cone, ...], conic: Matrix) -> tuple[Cones, Matrix | None]:
+    """The cones with each (a + b, a - b, 2w) as the rotated (a, b, w), and the map of the rows that does it."""
+    index = Cones(cones).rows
+    first = index.soc[index.sizes[index.owner[index.soc]] > 2]
+    if len(first):
+        heads, seconds = arrays.take(conic, first), arrays.take(conic, first + 1)
+
+        def entries(*parts: Matrix) -> Array:
+            return sum(arrays.row_sum(part, (part.indices > 0) & (part.data != 0)) for part in parts)
+
+        first = first[entries(heads + seconds, heads - seconds) < entries(heads, seconds)]
+    if not len(first):
+        return Cones(cones), None
+    turned = np.zeros(len(cones), bool)
+    turned[index.owner[first]] = True
+    diagonal = np.where(turned[index.owner], 0.5, 1.0)
+    diagonal[first + 1] = -0.5
+    rotated = Cones(Cone("rotated", cone.size) if turn else cone for cone, turn in zip(cones, turned, strict=True))
+    return rotated, arrays.mixing(diagonal, first, 0.5)
 
 
 class Refresher:

@@ -1,73 +1,50 @@
 """One solve from end to end. It leaves the user's problem untouched."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
-from dfp._result import Result, Status
+from dfp._errors import DFPError
+from dfp._result import Status
 from dfp.algorithms import choice
+from dfp.backends import catalogue
 from dfp.backends.solution import Stop, Termination
+from dfp.certificates.tolerances import CERTIFIED, EXACT
+from dfp.engine.answer import Answer, without_point
 from dfp.engine.monitor import CallbackFailure, Monitor
 from dfp.engine.objective_map import ObjectiveMap
-from dfp.engine.options import Options
-from dfp.engine.quadratic_program import is_quadratic_program, solve_quadratic_program
 from dfp.engine.session import Session
-from dfp.engine.status import Judge, OutsideDomain, Verdict, without_point
+from dfp.engine.status import OutsideDomain, StatusCheck
 from dfp.engine.warm_start import warm_start
 from dfp.presolve.presolved import Presolved
+from dfp.presolve.scaling import Coordinates
+from dfp.program import arrays
+from dfp.program.arrays import Array
 from dfp.program.standard import Kind
 from dfp.rules.messages.printing import show
 from dfp.search.run import Outcome
 
-_QUICK = 5.0  # seconds; a longer solve that ends inaccurate is not repeated
+_QUICK = 5.0  # seconds; a longer solve that ends with a point is not repeated
+# After the first attempt: whether to move the origin, to scale, and to take the second algorithm that fits.
+_RETRIES = ((False, True, False), (True, True, True), (False, True, True), (True, True, False), (False, False, True))
 
 
-class Answer(NamedTuple):
-    result: Result
-    duals: dict[int, Any]
-    solver: str
-    interrupted: bool
-
-
-def answer(problem: cp.Problem, options: Options, in_sweep: bool = False) -> Answer:
-    """A sweep has a progress bar of its own, and no use for duals."""
-    session, monitor = Session.of(problem), Monitor(options, in_sweep)
+def find_answer(problem: cp.Problem, monitor: Monitor) -> Answer:
+    session = Session.of(problem)
     monitor.log.open()
     try:
         with session.lock:
-            verdict = _in_domain(problem, session, monitor)
+            return _in_domain(problem, session, monitor)
     except CallbackFailure as failure:
         raise failure.__cause__ or failure from None
     finally:
+        monitor.solver = session.pool.in_use
         monitor.bar.close()
-    return conclude(problem, session, monitor, verdict)
 
 
-def conclude(problem: cp.Problem, session: Session, monitor: Monitor, verdict: Verdict) -> Answer:
-    history = monitor.history
-    if history and verdict.value is not None and np.isfinite(verdict.value):
-        history = [*history[:-1], history[-1]._replace(value=verdict.value, bound=verdict.bound)]
-    result = Result(
-        verdict.status,
-        None if verdict.value is None else float(verdict.value),
-        float(verdict.bound),
-        float(verdict.gap),
-        monitor.algorithm,
-        monitor.iterations,
-        tuple(history),
-        verdict.ratios,
-        monitor.elapsed,
-        verdict.message.strip(),
-        {variable.id: verdict.values.get(variable.id) for variable in problem.variables()},
-    )
-    monitor.log.close(result)
-    return Answer(result, verdict.duals, session.pool.in_use, monitor.interrupted)
-
-
-def _in_domain(problem: cp.Problem, session: Session, monitor: Monitor) -> Verdict:
-    """The domain of a function around the ratio is imposed only if it turns out to matter."""
+def _in_domain(problem: cp.Problem, session: Session, monitor: Monitor) -> Answer:
+    """What the rewrites leave out of the domain is imposed only if it turns out to matter."""
     options = monitor.options
     for confined in (False, True):
         monitor.log.section("Compilation")
@@ -78,11 +55,9 @@ def _in_domain(problem: cp.Problem, session: Session, monitor: Monitor) -> Verdi
             f"Ratios: {len(session.program.ratios)}. Columns: {region.width - 1}. "
             f"Linear rows: {len(region.equal)}. Cones: {len(region.cones)}."
         )
-        if is_quadratic_program(session):
-            return solve_quadratic_program(session, monitor)
         session.require_solver(options)
         try:
-            return _with_retry(session, monitor)
+            return _Attempts(session, monitor).best()
         except OutsideDomain:
             continue
     raise cp.SolverError(
@@ -90,79 +65,129 @@ def _in_domain(problem: cp.Problem, session: Session, monitor: Monitor) -> Verdi
     )
 
 
-def _with_retry(session: Session, monitor: Monitor) -> Verdict:
-    """After trouble, try once more: with fresh solvers, no scaling, and another algorithm if we may choose."""
-    first: Verdict | cp.SolverError
-    try:
-        first = _attempt(session, monitor, retry=False)
-        if first.status is not Status.OPTIMAL_INACCURATE or monitor.elapsed > _QUICK:
-            return first
-    except cp.SolverError as error:
-        first = error
-    monitor.log.say("The answer was not accurate enough. Trying again in another way.")
-    algorithm = monitor.algorithm
-    session.restart()
-    try:
-        second = _attempt(session, monitor, retry=True)
-        if second.status is Status.OPTIMAL or isinstance(first, cp.SolverError):
-            return second
-    except cp.SolverError:
-        pass
-    if isinstance(first, cp.SolverError):
-        raise first
-    monitor.algorithm = algorithm
-    return first
+class _Attempts:
+    """After a claim fails its check, try again: scaled or centred at the point found, or by another algorithm."""
 
+    def __init__(self, session: Session, monitor: Monitor) -> None:
+        self._session, self._monitor = session, monitor
+        self._point: Array | None = None  # the last that was found, over the program's columns
+        self._last: tuple[Presolved, Array] | None = None
+        self._spread = 1.0  # of the coefficients that scaling left
 
-def _attempt(session: Session, monitor: Monitor, retry: bool) -> Verdict:
-    options, pool = monitor.options, session.pool
-    try:
-        sides = session.sides(scale=not retry)
-    except (Stop, KeyboardInterrupt) as stop:
-        sense = session.model.sense
-        return without_point(Status.USER_LIMIT, sense, _stopped(monitor, stop), sense * np.inf)
-    monitor.set_deadlines(pool)
-    monitor.algorithm = name = _choose(sides[0], session, options, retry)
-    if name == choice.BRANCH_AND_BOUND:
-        pool.deadline = pool.search_deadline
-    monitor.log.say(f"Its class is: {sides[0].standard.kind}.")
-    monitor.log.section("Algorithm")
-    monitor.log.say(f"Running {name} on {pool.solver_for(sides[0].standard.region)}.")
-    monitor.log.heading()
-    outcomes: list[Outcome] = []
-    for presolved in sides:
-        units = ObjectiveMap(session.model, presolved, options)
-        known = max((o.value for o in outcomes), default=-np.inf)
-        unexplored = np.inf if presolved is not sides[-1] else max((o.bound for o in outcomes), default=-np.inf)
-        run = monitor.watch(pool, units, (known, unexplored))
+    def best(self) -> Answer:
+        monitor, answers, error = self._monitor, [], None
+        for number, (centred, scaled, second) in enumerate(((False, True, False), *_RETRIES)):
+            if number == 1 and self._point is None:
+                continue
+            if number:
+                monitor.log.say("The answer did not pass the check. Trying again in another way.")
+                self._session.restart()
+            try:
+                answer = self._attempt(Coordinates(self._point if scaled else None, centred, scaled), second)
+            except cp.SolverError as failure:
+                error = error or failure
+                continue
+            except DFPError:
+                if not answers:
+                    raise
+                continue
+            if not answer.improvable and (answer.status is not Status.USER_LIMIT or not answers):
+                return answer
+            answers.append((answer, monitor.algorithm))
+            if monitor.elapsed > _QUICK or answer.status is Status.USER_LIMIT:
+                break
+        hint = f" The data is badly scaled: even after scaling, one row's entries differ by {self._spread:.0e}."
+        hint *= self._spread * CERTIFIED > 1
+        if not answers:
+            raise cp.SolverError(f"{error}{hint}") from error
+        answer, monitor.algorithm = min(
+            answers, key=lambda pair: (pair[0].status is not Status.OPTIMAL_INACCURATE, pair[0].gap)
+        )
+        return replace(answer, message=answer.message + hint)
+
+    def _attempt(self, coordinates: Coordinates, second: bool) -> Answer:
+        session, monitor = self._session, self._monitor
+        options, pool = monitor.options, session.pool
+        monitor.set_deadlines(pool)
         try:
-            if options.warm_start:
-                warm_start(session.compiler, presolved, run)
-            monitor.require_iterations()
-            outcomes.append(choice.execute(presolved.standard, name, run))
+            sides = session.sides(coordinates)
         except (Stop, KeyboardInterrupt) as stop:
-            outcomes.append(run.outcome(Termination.STOPPED, _stopped(monitor, stop)))
-        if outcomes[-1].end in (Termination.STOPPED, Termination.UNBOUNDED):
-            break
-    pool.deadline, pool.interrupted = (
-        np.inf,
-        False,
-    )  # the check may need a small solve, and must not be cut short
-    presolved, outcome = _better_side(sides, outcomes)
-    outcome = replace(outcome, duals=None) if monitor.in_sweep else outcome
-    with session.wording():
-        return Judge(session, ObjectiveMap(session.model, presolved, options))(outcome)
+            sense = session.model.sense
+            return without_point(Status.USER_LIMIT, sense, monitor.stopped_by(stop), sense * np.inf)
+        monitor.set_deadlines(pool)
+        monitor.algorithm = name = _choose(sides[0], session, monitor, second)
+        if name == choice.BRANCH_AND_BOUND:
+            pool.deadline = pool.search_deadline
+        monitor.log.say(f"Its class is: {sides[0].standard.kind}.")
+        monitor.log.section("Algorithm")
+        monitor.log.say(f"Running {name} on {catalogue.name_of(pool.solver_for(sides[0].standard.region))}.")
+        monitor.log.heading()
+        try:
+            presolved, outcome = _better_side(sides, self._run(sides, name))
+            # The check may need a small solve, and must not be cut short.
+            pool.deadline, pool.interrupted = np.inf, False
+            with session.wording():
+                answer = StatusCheck(session, ObjectiveMap(session.model, presolved, options), outcome).answer()
+        except cp.SolverError:
+            self._measure(sides[0], coordinates)
+            raise
+        if answer.improvable:
+            self._measure(presolved, coordinates)
+        return answer
+
+    def _run(self, sides: list[Presolved], name: str) -> list[Outcome]:
+        session, monitor = self._session, self._monitor
+        outcomes: list[Outcome] = []
+        for presolved in sides:
+            known = max((o.value for o in outcomes), default=-np.inf)
+            unexplored = np.inf if presolved is not sides[-1] else max((o.bound for o in outcomes), default=-np.inf)
+            run = monitor.watch(
+                session.pool, ObjectiveMap(session.model, presolved, monitor.options), (known, unexplored)
+            )
+            try:
+                if monitor.options.warm_start:
+                    warm_start(session.compiler, presolved, run)
+                monitor.require_iterations()
+                outcomes.append(choice.execute(presolved.standard, name, run))
+            except (Stop, KeyboardInterrupt) as stop:
+                outcomes.append(run.outcome(Termination.STOPPED, monitor.stopped_by(stop)))
+            finally:
+                if run.point is not None and run.value > known:
+                    self._last = presolved, run.point
+            if monitor.in_sweep:
+                outcomes[-1] = replace(outcomes[-1], duals=None)
+            if outcomes[-1].end in (Termination.STOPPED, Termination.UNBOUNDED):
+                break
+        return outcomes
+
+    def _measure(self, presolved: Presolved, coordinates: Coordinates) -> None:
+        """Keep what a failed attempt shows about the problem's sizes."""
+        if self._last is not None and np.isfinite(point := self._last[0].point(self._last[1])).all():
+            self._point = point
+        if coordinates.point is None and coordinates.scaled and not coordinates.centred:
+            p = presolved.standard
+            forms = arrays.without_zeros(
+                arrays.stack([p.region.rows, p.region.conic, p.num, p.den.forms], p.region.width)
+            )
+            self._spread = float(
+                (arrays.row_max(forms) * arrays.row_max(forms, 1 / np.abs(forms.data))).max(initial=1.0)
+            )
 
 
-def _choose(presolved: Presolved, session: Session, options: Options, retry: bool) -> str:
-    names = choice.fitting(presolved.standard, session.pool)
-    if options.algorithm == "auto" or presolved.standard.kind is Kind.CONVEX:
-        alternative = retry and presolved.standard.kind is Kind.SINGLE
-        return names[alternative]
+def _choose(presolved: Presolved, session: Session, monitor: Monitor, second: bool) -> str:
+    p, options = presolved.standard, monitor.options
+    names = choice.fitting(p, session.pool)
+    if second and p.kind is not Kind.GENERAL and options.algorithm != choice.SIMPLEX:
+        first = names[0] if options.algorithm == "auto" else options.algorithm
+        if options.algorithm in ("auto", *names):
+            return next((name for name in names[:2] if name != first), first)
+    if options.algorithm == "auto" or p.kind is Kind.CONVEX:
+        return names[0]
     if options.algorithm not in names:
-        region = presolved.standard.region
-        traits = [str(presolved.standard.kind), "linear" if region.is_linear else "with cones"]
-        traits += ["with integers"] * region.has_integers + [f"on {options.solver}"] * bool(options.solver)
+        traits = [str(p.kind), "linear" if p.region.is_linear else "with cones"] + [
+            "with integers"
+        ] * p.region.has_integers
+        traits += [f"on {catalogue.name_of(options.solver)}"] if options.solver else []
         raise ValueError(
             f"The algorithm {options.algorithm!r} does not fit this problem ({', '.join(traits)}). "
             f"Use {', '.join(repr(name) for name in names if name != choice.CONVEX)} or 'auto'."
@@ -178,16 +203,15 @@ def _better_side(sides: list[Presolved], outcomes: list[Outcome]) -> tuple[Preso
 
     def merit(pair: tuple[Presolved, Outcome]) -> tuple[bool, float]:
         outcome = pair[1]
-        attained = outcome.end is Termination.SOLVED
-        return outcome.end is Termination.WRONG_SIGN, outcome.value + (1e-9 * abs(outcome.value) if attained else 0.0)
+        attained = outcome.end is Termination.SOLVED and outcome.point is not None
+        return outcome.end is Termination.WRONG_SIGN, outcome.value + (
+            100 * EXACT * max(abs(outcome.value), EXACT) if attained else 0.0
+        )
 
     presolved, best = max(zip(sides, outcomes, strict=False), key=merit)
     bound = max(outcome.bound for outcome in outcomes) if len(outcomes) == len(sides) else np.inf
     if outcomes[-1].end is Termination.STOPPED:
         best = replace(best, end=Termination.STOPPED, note=outcomes[-1].note)
+    elif best.point is None and best.end is not Termination.WRONG_SIGN and bound > -np.inf:
+        best = replace(best, end=Termination.SOLVED)  # one side is empty, but the other was not shown to be
     return presolved, replace(best, bound=bound)
-
-
-def _stopped(monitor: Monitor, stop: BaseException) -> str:
-    monitor.interrupted = isinstance(stop, KeyboardInterrupt) or str(stop) == "Ctrl-C"
-    return f"Stopped by {'Ctrl-C' if monitor.interrupted else stop}."

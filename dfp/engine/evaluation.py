@@ -1,74 +1,69 @@
-"""The last word on a point: the user's own expressions, evaluated by CVXPY."""
+"""The last word on a point: the user's own expressions, evaluated by CVXPY.
 
-from collections.abc import Mapping
+A constraint may be off by a share of its own terms. One with no constant has no terms where its variables are zero,
+so there each variable counts as a small part of its range, unless that much would also make a denominator.
+"""
+
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from dfp._result import Ratio
 from dfp.backends.quiet import quietly
+from dfp.certificates.tolerances import FEASIBLE, ROUNDING, TINY
 from dfp.conic.state import holding
+from dfp.engine.expression_values import Terms, Values
 from dfp.program.arrays import Array
 from dfp.rules import atoms
-from dfp.rules.linear import value_of
 from dfp.rules.model import Model
-from dfp.rules.tree import nodes, varies
+from dfp.rules.tree import Expression, nodes, varies
 
-FEASIBLE, NEARLY_FEASIBLE = 1e-6, 1e-3
+_RESOLUTION = 0.02  # the part of its range that a variable at zero counts as
+Ranges = Callable[[], Mapping[int, Any]]
 
 
 @dataclass(frozen=True)
 class Evaluation:
+    """The user's problem at one point."""
+
+    values: Mapping[int, Any]  # the point, by variable id
     value: float
     violation: float  # the worst, relative to the size of that constraint's terms
     broken: cp.Constraint | None
     ratios: tuple[Ratio, ...]
     entries: Array  # every scalar ratio, as rewritten
-    zero: Array  # which of them are in use, with a zero denominator
+    zero: Expression | None  # a denominator in use that is zero
+
+    @property
+    def feasible(self) -> bool:
+        return self.zero is None and self.violation <= FEASIBLE
 
 
-def evaluate(model: Model, values: Mapping[int, Any]) -> Evaluation:
+def evaluate(
+    model: Model, values: Mapping[int, Any], ranges: Ranges | None = None, near_zero: bool = True
+) -> Evaluation:
+    """`ranges` gives the variables' ranges, if any are below 1. Without `near_zero`, no denominator is near zero."""
     noisy = any(leaf.sparse_idx is not None for leaf in [*model.variables, *model.parameters])
     with holding(model.variables, values), np.errstate(all="ignore"), quietly() if noisy else nullcontext():
-        at = _Values()
-        value = float(np.real(at(model.objective.expr)).item())
-        violations = [_violation(constraint, at) for constraint in model.constraints]
+        at = Values()
+        check = _Check(at, ranges)
         typed = [_ratio(*map(at, quotient.parts)) for quotient in model.quotients]
         solved = [
             ratio if q.parts[0] is q.numerator else _ratio(at(q.numerator), at(q.denominator))
             for q, ratio in zip(model.quotients, typed, strict=True)
         ]
-    denominators, ratios = (np.concatenate([[], *(np.ravel(r[i], order="F") for r in solved)]) for i in (1, 2))
-    up, down = model.pushes.current()
-    zero = (up | down) & ~(np.abs(denominators) > 0)
+        zero = next((d for d, used in model.denominators() if check.is_zero(d, used, near_zero)), None)
+        violations = [check.violation(constraint) for constraint in model.constraints]
+        value = float(np.real(at(model.objective.expr)).item())
+    entries = np.concatenate([[], *(np.ravel(ratio.value, order="F") for ratio in solved)])
     worst = max(violations, default=0.0)
     broken = model.constraints[violations.index(worst)] if worst > 0 else None
-    return Evaluation(value, worst, broken, tuple(typed), ratios, zero)
-
-
-class _Values:
-    """`expression.value` as a dense array, working out once what several expressions share."""
-
-    def __init__(self) -> None:
-        self._raw: dict[int, Any] = {}
-
-    def __call__(self, root: cp.Expression) -> Array:
-        raw = self._raw
-        if id(root) not in raw:
-            for node in nodes([root], lambda node: id(node) not in raw and self._is_simple(node)):
-                if id(node) not in raw:
-                    simple = self._is_simple(node)
-                    raw[id(node)] = node.numeric([raw[id(arg)] for arg in node.args]) if simple else node.value
-        value = raw[id(root)]
-        return np.asarray(value.toarray() if sp.issparse(value) else value)
-
-    @staticmethod
-    def _is_simple(node: cp.Expression) -> bool:
-        return isinstance(node, atoms.AffineAtom) and 0 not in node.shape
+    return Evaluation(values, value, worst, broken, tuple(typed), entries, zero)
 
 
 def _ratio(top: Array, bottom: Array) -> Ratio:
@@ -76,50 +71,84 @@ def _ratio(top: Array, bottom: Array) -> Ratio:
     return Ratio(*(float(x) if x.ndim == 0 else x.astype(float) for x in (top, bottom, np.asarray(top / bottom))))
 
 
-def _violation(constraint: cp.Constraint, at: _Values) -> float:
-    if isinstance(constraint, (atoms.Inequality, atoms.Equality)):
-        difference = at(constraint.expr)
-        breach = np.abs(difference) if isinstance(constraint, atoms.Equality) else difference
-    elif isinstance(constraint, (cp.ExpCone, cp.PowCone3D, cp.PowConeND)):
-        breach = _outside_cone(constraint)
-    else:
-        breach = constraint.violation()
-    worst = float(np.max(breach, initial=0.0))
-    if worst <= 1e-9:
-        return worst
-    return np.inf if np.isnan(worst) else worst / _size(constraint)
+class _Check:
+    """Compares values with their terms, which are worked out only where a cheaper test does not do."""
+
+    def __init__(self, at: Values, ranges: Ranges | None) -> None:
+        self._at, self._ranges = at, ranges
+        self._terms = Terms(at, lambda _, size: size)
+        self._constants = Terms(at, lambda _, size: 0 * size)
+        self._beside_others = Terms(at, lambda _, size: np.maximum(size, _RESOLUTION * size.max(initial=0.0)))
+        self._in_range = Terms(at, lambda v, size: np.maximum(size, _RESOLUTION * self._known_ranges.get(v.id, 1.0)))
+        self._strict = False
+
+    @cached_property
+    def _known_ranges(self) -> Mapping[int, Any]:
+        return {} if self._ranges is None else self._ranges()
+
+    def is_zero(self, denominator: Expression, used: Array | bool, near_zero: bool) -> bool:
+        size = np.abs(self._at(denominator))
+        if not near_zero:
+            return bool((~(size > 0) & used).any())
+        self._strict |= bool(((size <= FEASIBLE * self._in_range(denominator)) & used).any())
+        return bool((~(size > 0.25 * ROUNDING * self._terms(denominator)) & used).any())
+
+    def violation(self, constraint: cp.Constraint) -> float:
+        compares = isinstance(constraint, (atoms.Inequality, atoms.Equality))
+        breach = self._breach(constraint)
+        if not (worst := float(breach.max(initial=0.0))) > 0:
+            return 0.0 if worst == 0 else np.inf
+        if (
+            compares
+            and (share := float((breach / (np.abs(self._at(constraint.args[1])) + TINY)).max())) <= 100 * ROUNDING
+        ):
+            return share
+
+        def size(terms: Terms) -> Array:
+            return (
+                terms(constraint.expr) if compares else np.max([terms(arg).max(initial=0.0) for arg in constraint.args])
+            )
+
+        share = np.where(breach > 0, breach / size(self._terms), 0.0)
+        for terms in () if self._strict else (self._beside_others, self._in_range):
+            if not share.max() <= FEASIBLE:
+                share = np.where(size(self._constants) == 0, np.fmin(share, breach / size(terms)), share)
+        # Terms that cancel inside an atom, or over a small denominator, do not widen the allowance.
+        relative = max(float(share.max()), worst / self._largest_term(constraint) if worst > FEASIBLE else 0.0)
+        return relative if relative == relative else np.inf
+
+    def _breach(self, constraint: cp.Constraint) -> Array:
+        if isinstance(constraint, (atoms.Inequality, atoms.Equality)):
+            difference = self._at(constraint.expr)
+            return np.abs(difference) if isinstance(constraint, atoms.Equality) else np.maximum(difference, 0.0)
+        args = [self._at(arg) for arg in constraint.args]
+        if isinstance(constraint, (cp.ExpCone, cp.PowCone3D, cp.PowConeND)):
+            return _outside_cone(constraint, args)
+        if isinstance(constraint, cp.SOC):  # CVXPY's own measure drops an imaginary part
+            length = np.linalg.norm(np.atleast_1d(args[1]), axis=constraint.axis if args[1].ndim > 1 else 0)
+            return np.maximum(length - args[0], 0.0)
+        return np.asarray(constraint.violation() if all(np.isfinite(arg).all() for arg in args) else np.nan)
+
+    def _largest_term(self, constraint: cp.Constraint) -> float:
+        size = 1.0
+        for node in filter(varies, nodes(constraint.args, lambda node: varies(node) and not atoms.is_quotient(node))):
+            terms = self._terms(node) if isinstance(node, atoms.MatMul) else np.abs(self._at(node))
+            size = max(size, float(np.max(terms, initial=0.0, where=np.isfinite(terms))))
+        return size
 
 
-def _outside_cone(constraint: cp.Constraint) -> Array:
+def _outside_cone(constraint: cp.Constraint, args: list[Array]) -> Array:
     """CVXPY measures these by a solve. Here: the least of a ladder of shifts along an inner ray that gets inside."""
-    args = [value_of(arg).astype(float) for arg in constraint.args]
-    for shift in (0.0, *np.logspace(-10, 10, 41)):
+    for shift in (0.0, *np.logspace(-20, 10, 61)):
         if isinstance(constraint, cp.ExpCone):
             x, y, z = args[0] - shift, args[1] + shift, args[2] + shift
             inside = (y > 0) & (y * np.exp(x / y) <= z)
         elif isinstance(constraint, cp.PowCone3D):
-            alpha = value_of(constraint.alpha)
+            alpha = constraint.alpha.value
             inside = (args[0] + shift) ** alpha * (args[1] + shift) ** (1 - alpha) >= np.abs(args[2])
         else:
             axis = constraint.axis if args[0].ndim > 1 else 0
-            inside = np.prod((args[0] + shift) ** value_of(constraint.alpha), axis=axis) >= np.abs(args[1])
+            inside = np.prod((args[0] + shift) ** constraint.alpha.value, axis=axis) >= np.abs(args[1])
         if np.all(inside):
             return np.array(shift)
     return np.array(np.inf)
-
-
-def _size(constraint: cp.Constraint) -> float:
-    """The largest term in a constraint at the present point, and at least 1."""
-    size = 1.0
-    for node in nodes(constraint.args, lambda node: varies(node) and not atoms.is_quotient(node)):
-        if varies(node):
-            product = isinstance(node, atoms.MatMul)
-            terms = node.numeric([abs(_raw(arg)) for arg in node.args]) if product else node.value
-            terms = np.abs(terms.data if sp.issparse(terms) else terms)
-            size = max(size, float(np.max(terms, initial=0.0, where=np.isfinite(terms))))
-    return size
-
-
-def _raw(node: cp.Expression) -> Any:
-    value = node.value
-    return value if sp.issparse(value) else np.asarray(value)

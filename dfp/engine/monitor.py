@@ -2,11 +2,13 @@
 
 import time
 
+import cvxpy as cp
 import numpy as np
 
-from dfp._result import Iteration
+from dfp._result import Iteration, Result
 from dfp.backends.pool import Pool
 from dfp.backends.solution import Stop
+from dfp.engine.answer import Answer
 from dfp.engine.display import Bar, Log
 from dfp.engine.objective_map import ObjectiveMap
 from dfp.engine.options import SEARCH_SECONDS, Options
@@ -21,11 +23,14 @@ class CallbackFailure(Exception):
 
 
 class Monitor:
+    """One for each call of `solve`. A sweep has a progress bar of its own, and no use for duals."""
+
     def __init__(self, options: Options, in_sweep: bool = False) -> None:
         self.options, self.in_sweep, self.log = options, in_sweep, Log(options.verbose)
         self.bar = Bar(not (in_sweep or options.verbose), " nodes")
         self.history: list[Iteration] = []
         self.iterations, self.algorithm, self.interrupted = 0, "", False
+        self.solver = ""
         self._start, self._stride = time.perf_counter(), 1
 
     @property
@@ -75,6 +80,30 @@ class Monitor:
             raise Stop("the callback")
         if not last:
             self.require_iterations()
+
+    def stopped_by(self, stop: BaseException) -> str:
+        self.interrupted = isinstance(stop, KeyboardInterrupt) or str(stop) == "Ctrl-C"
+        return f"Stopped by {'Ctrl-C' if self.interrupted else stop}."
+
+    def result(self, answer: Answer, variables: list[cp.Variable]) -> Result:
+        history = self.history
+        if history and answer.value is not None and np.isfinite(answer.value):
+            history = [*history[:-1], history[-1]._replace(value=answer.value, bound=answer.bound)]
+        result = Result(
+            answer.status,
+            None if answer.value is None else float(answer.value),
+            float(answer.bound),
+            float(answer.gap),
+            self.algorithm,
+            self.iterations,
+            tuple(history),
+            answer.ratios,
+            self.elapsed,
+            answer.message.strip(),
+            {variable.id: answer.values.get(variable.id) for variable in variables},
+        )
+        self.log.close(result)
+        return result
 
     def require_iterations(self) -> None:
         if self.options.max_iterations is not None and self.iterations >= self.options.max_iterations:

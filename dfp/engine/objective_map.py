@@ -4,12 +4,15 @@ import math
 
 import numpy as np
 
+from dfp.certificates.tolerances import EXACT, ROUNDING, TINY
 from dfp.engine.options import Options
 from dfp.presolve.presolved import Presolved
 from dfp.rules.model import Model
 
 
 class ObjectiveMap:
+    """The user's objective is a monotone function of a core, which is affine in the standard form's."""
+
     def __init__(self, model: Model, presolved: Presolved, options: Options) -> None:
         self.model, self.presolved, self._options = model, presolved, options
 
@@ -20,12 +23,10 @@ class ObjectiveMap:
     def objective(self, value: float) -> float:
         """NaN outside the monotone function's domain."""
         outer, core = self.model.outer, self.core(value)
-        if outer is None:
-            return core
-        # A ratio that is zero but for solver noise must not slip past the pole of a logarithm.
-        if abs(core) <= 1e-9 * self.presolved.unit and not (math.isfinite(outer(0.0)) and math.isfinite(outer(core))):
-            core = 0.0
-        return outer(core)
+        return core if outer is None else outer(core)
+
+    def standard(self, core: float) -> float:
+        return (self.model.core_sense * core - self.presolved.offset) / self.presolved.unit
 
     def best_known(self, value: float) -> float:
         objective = self.objective(value) if value > -np.inf else np.nan
@@ -46,8 +47,8 @@ class ObjectiveMap:
     def gap(self, objective: float, bound: float, value: float) -> float:
         if not math.isfinite(objective - bound):
             return np.inf
-        floor = min(1e6 * self._near_zero(value), 1.0)
-        return abs(bound - objective) / max(abs(objective), floor, 1e-300)
+        floor = min(self._near_zero(value) / Options.rel_gap, 1.0)
+        return abs(bound - objective) / max(abs(objective), floor, TINY)
 
     def tolerance(self, value: float) -> float:
         """The allowed gap in the standard form's units."""
@@ -56,10 +57,10 @@ class ObjectiveMap:
             return plain
         slope = self.slope(value)
         through = self.allowed(self.objective(value), value) / (slope * self.presolved.unit) if slope > 0 else np.nan
-        return plain if math.isnan(through) else min(plain, max(through, 1e-12 * abs(value)))
+        return plain if math.isnan(through) else min(plain, max(through, 0.1 * EXACT * abs(value)))
 
     def _near_zero(self, value: float) -> float:
         """The default `abs_gap` is for objectives near zero; it must not swallow one in tiny units."""
         slope = self.slope(value)
         unit, gap = self.presolved.unit * (slope if 0 < slope < np.inf else 1.0), self._options.abs_gap
-        return max(gap * min(1.0, 100 * unit) if gap <= Options.abs_gap else gap, 1e-14 * unit)
+        return max(gap * min(1.0, 100 * unit) if gap <= Options.abs_gap else gap, 5 * ROUNDING * unit)

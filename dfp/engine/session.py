@@ -11,15 +11,18 @@ import numpy as np
 
 from dfp.backends import catalogue
 from dfp.backends.pool import Pool
+from dfp.certificates.tolerances import ZERO
 from dfp.conic.compiler import Compiler
 from dfp.conic.state import reserve_ids
 from dfp.engine.options import Options
 from dfp.presolve.presolved import Presolved
 from dfp.presolve.reduction import Reduction
+from dfp.presolve.scaling import Coordinates
 from dfp.presolve.standardise import standardise
-from dfp.program.ratios import RatioFault, RatioProgram
+from dfp.program.ratios import RatioFault
 from dfp.rules.messages import faults, refusals
 from dfp.rules.model import Model
+from dfp.rules.spellings.factors import Indefinite
 from dfp.search.run import Run
 
 # Kept beside the problem rather than on it, so that the problem still pickles and copies.
@@ -28,6 +31,8 @@ _LOCK = threading.Lock()
 
 
 class Session:
+    """Held under `lock` while in use."""
+
     def __init__(self) -> None:
         self.lock = threading.RLock()
         self.pool = Pool(None, {})
@@ -43,19 +48,33 @@ class Session:
         """Check the rules that need no solve, and compile at the parameters' present values."""
         refusals.require_values(problem.parameters())
         compiler = self._compilers.get(confined)
-        if compiler is None or compiler.model.rewriter.uses_parameters or (exposed and not compiler.exposed):
+        stale = compiler is None or compiler.model.rewriter.uses_parameters or (exposed and not compiler.exposed)
+        try:
+            program = None if stale or compiler is None else compiler.program()
+        except Indefinite:  # the rules word it
+            program = None
+        if program is None or compiler is None:
+            self._compilers.pop(confined, None)
             reserve_ids(problem)
-            compiler = self._compilers[confined] = Compiler(Model(problem, confined), exposed)
-        self.compiler, self.model = compiler, compiler.model
-        self.program: RatioProgram = compiler.program()
-        wanted = copy.deepcopy(dict(options.solver_options or {}))
+            compiler = Compiler(Model(problem, confined), exposed)
+            program = compiler.program()
+        self._compilers[confined] = self.compiler = compiler
+        self.model, self.program = compiler.model, program
+        wanted = {
+            name: copy.deepcopy(x) if isinstance(x, dict) else x for name, x in (options.solver_options or {}).items()
+        }
         if self.pool.main is None or (self.pool.name, self.pool.options) != (options.solver, wanted):
             main = "HIGHS" if self.program.region.is_linear else "CLARABEL"
             self.pool, self._reduction = Pool(options.solver, wanted, main), None
 
     def require_solver(self, options: Options) -> None:
         if options.solver is not None:
-            catalogue.require(options.solver, self.program.region, integers=options.algorithm != "branch-and-bound")
+            catalogue.require(
+                options.solver,
+                self.program.region,
+                self.program.cost * (not len(self.program.ratios)),
+                integers=options.algorithm != "branch-and-bound",
+            )
 
     def restart(self) -> None:
         """Forget every solver's state."""
@@ -63,12 +82,14 @@ class Session:
         self.pool, self._reduction = Pool(self.pool.name, self.pool.options, self.pool.main), None
         self.pool.deadline, self.pool.search_deadline = deadlines
 
-    def sides(self, scale: bool = True) -> list[Presolved]:
-        run, reduction = Run(self.pool), self._reduction
+    def sides(self, coordinates: Coordinates | None = None) -> list[Presolved]:
+        """The problem in standard form: one, or one for each sign of its only denominator."""
+        run, reduction, coordinates = Run(self.pool), self._reduction, coordinates or Coordinates()
+        usual = coordinates.point is None and coordinates.scaled and not coordinates.centred
         with self.wording():
-            if reduction is None or not scale or not reduction.serves(self.program):
-                reduction = Reduction(self.program, run, scale)
-            self._reduction = reduction if scale else None
+            if reduction is None or not usual or not reduction.serves(self.program):
+                reduction = Reduction(self.program, run, coordinates)
+            self._reduction = reduction if usual else None
             return standardise(self.program, reduction, run)
 
     @contextmanager
@@ -77,5 +98,8 @@ class Session:
         try:
             yield
         except RatioFault as fault:
-            points = [self.compiler.restore(np.where(np.abs(p) < 1e-9, 0.0, p), None)[0] for p in fault.points]
+            points = [
+                self.compiler.values(p if self.program.region.is_linear else np.where(np.abs(p) < ZERO, 0.0, p))
+                for p in fault.points
+            ]
             raise faults.word(fault, self.model, points) from None

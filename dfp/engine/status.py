@@ -1,199 +1,273 @@
-"""From an algorithm's outcome to a status. Nothing is `optimal` unless `grade` says so."""
+"""From an algorithm's outcome to a status. Each claim is made here, and only with its certificate checked.
+
+optimal      a point that is feasible as typed, and a checked bound within the gap of its value
+infeasible   checked Farkas multipliers, or a tree whose leaves have them
+unbounded    a path that stays feasible as typed, on which the objective does not level off
+unattained   a checked bound, and such a path on which the objective tends to it
+"""
 
 import math
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
 
-from dfp._result import Ratio, Status
-from dfp.algorithms.domain import find_point
+from dfp._result import Status
+from dfp.algorithms.domain import vanishing, where_positive
+from dfp.backends.polish import exact_vectors
 from dfp.backends.solution import Termination
-from dfp.engine.evaluation import FEASIBLE, NEARLY_FEASIBLE, Evaluation, evaluate
+from dfp.certificates.tolerances import CERTIFIED, EXACT, FEASIBLE, INTERIOR_ZERO, NEARLY_FEASIBLE, ROUNDING
+from dfp.engine.answer import Answer, without_point
+from dfp.engine.evaluation import Evaluation
+from dfp.engine.infeasibility import explain_infeasible
 from dfp.engine.objective_map import ObjectiveMap
+from dfp.engine.paths import Path
+from dfp.engine.points import evaluate_point
 from dfp.engine.session import Session
 from dfp.presolve.signs import Proof
 from dfp.presolve.zeros import require_nonzero
+from dfp.program import arrays
 from dfp.program.arrays import Array
-from dfp.program.ratios import CONVEX, Flaw, RatioFault
+from dfp.program.ratios import AFFINE, Flaw, RatioFault
 from dfp.program.standard import Kind
 from dfp.rules.messages import faults
 from dfp.rules.messages.printing import show
 from dfp.search.run import Outcome, Run
 
-_REDUCED_GAP = 1e-3
-
-
-@dataclass(frozen=True)
-class Verdict:
-    status: Status
-    value: float | None
-    bound: float
-    gap: float
-    message: str
-    ratios: tuple[Ratio, ...] = ()
-    values: dict[int, Any] = field(default_factory=dict)
-    duals: dict[int, Any] = field(default_factory=dict)
+_REDUCED_GAP = 1e-3  # the most for `optimal_inaccurate`, and near zero the most in absolute terms is the next
+_REDUCED_ABS_GAP = 1e-5
+_CLOSE = 1e-5  # how near to the objective's limit a point shown for it should be
+PROVED = "The point is feasible, and the bound proves that it is optimal."
 
 
 class OutsideDomain(Exception):
-    """The ratio's optimum is outside the domain of the function around it."""
+    """The optimum of the rewritten problem is outside the domain of the one that was typed."""
 
 
-def without_point(status: Status, sense: int, message: str, bound: float | None = None) -> Verdict:
-    if bound is not None:
-        return Verdict(status, None, bound, np.inf, message)
-    value = sense * np.inf * (1 if status is Status.UNBOUNDED else -1)
-    return Verdict(status, value, value, 0.0, message)
-
-
-def grade(seen: Evaluation, gap: float, allowed: float, accurate: bool) -> Status | None:
+def grade(seen: Evaluation, gap: float, allowed: float) -> Status | None:
     """The status of a point whose objective is `gap` from a proved bound; None if it earns none."""
-    if seen.zero.any() or not seen.violation <= NEARLY_FEASIBLE or not math.isfinite(seen.value):
+    if seen.zero is not None or not seen.violation <= NEARLY_FEASIBLE or not math.isfinite(seen.value):
         return None
-    if gap <= allowed and seen.violation <= FEASIBLE and accurate:
+    if gap <= allowed and seen.feasible:
         return Status.OPTIMAL
-    # Near zero the allowed gap is absolute, and reduced accuracy loosens it just as it does a relative one.
-    reduced = max(_REDUCED_GAP * abs(seen.value), allowed, min(1e4 * allowed, 1e-5))
+    reduced = max(_REDUCED_GAP * abs(seen.value), allowed, min(10_000 * allowed, _REDUCED_ABS_GAP))
     return Status.OPTIMAL_INACCURATE if gap <= reduced else None
 
 
-class Judge:
-    def __init__(self, session: Session, units: ObjectiveMap) -> None:
-        self._session, self._units = session, units
+class StatusCheck:
+    """Raises RatioFault for a problem outside the rules, and SolverError for a claim that fails its check."""
+
+    def __init__(self, session: Session, units: ObjectiveMap, outcome: Outcome) -> None:
+        self._compiler, self._units, self._outcome = session.compiler, units, outcome
         self._presolved, self._model, self._run = units.presolved, units.model, Run(session.pool)
+        self._sense, self._bound = self._model.sense, units.bound(outcome.bound)
+        self._note = outcome.note.format_map(faults.names(self._model, outcome.culprit)) if outcome.note else ""
 
-    def __call__(self, outcome: Outcome) -> Verdict:
-        """Raises RatioFault for a problem outside the rules, and SolverError for a point that fails the check."""
-        sense = self._model.sense
-        note = outcome.note.format_map(faults.names(self._model, outcome.culprit)) if outcome.note else ""
-        if outcome.end in (
-            Termination.WRONG_SIGN,
-            Termination.UNBOUNDED,
-            Termination.ZERO_DENOMINATOR,
-            Termination.INFEASIBLE,
-        ):
+    def answer(self) -> Answer:
+        outcome, end = self._outcome, self._outcome.end
+        if end in (Termination.WRONG_SIGN, Termination.ZERO_DENOMINATOR, Termination.INFEASIBLE):
             require_nonzero(self._presolved, outcome, self._run)
-        if (
-            outcome.end in (Termination.INFEASIBLE, Termination.UNBOUNDED)
-            and self._presolved.standard.region.has_faint_column
-        ):
-            raise cp.SolverError(
-                f"The problem looks {outcome.end.name.lower()}, but its data is too badly scaled to be sure. "
-                "Try other units."
-            )
-        if outcome.end is Termination.WRONG_SIGN:
+        if end is Termination.WRONG_SIGN:
             raise RatioFault(Flaw.NEGATIVE_NUMERATOR, outcome.culprit)
-        if outcome.end is Termination.ZERO_DENOMINATOR:
+        if end is Termination.ZERO_DENOMINATOR:
             name = faults.names(self._model, outcome.culprit)["denominator"]
-            return without_point(Status.INFEASIBLE, sense, f"The constraints hold only where {name} is zero.")
-        short = outcome.bound + 1e-9 * max(abs(outcome.bound), 1.0) < self._presolved.least
-        if outcome.end is Termination.INFEASIBLE or short:
-            return without_point(Status.INFEASIBLE, sense, "No point meets the constraints.")
-        if self._model.outer is not None and outcome.end in (
-            Termination.SOLVED,
-            Termination.UNATTAINED,
-            Termination.UNBOUNDED,
+            return without_point(Status.INFEASIBLE, self._sense, f"The constraints hold only where {name} is zero.")
+        if (
+            end is Termination.INFEASIBLE
+            or outcome.bound + EXACT * max(abs(outcome.bound), 1.0) < self._presolved.least
         ):
-            limit = self._units.objective(outcome.value)
-            if math.isnan(limit):
-                raise OutsideDomain
-            if sense * limit == -np.inf:
-                return without_point(Status.INFEASIBLE, sense, "The objective is undefined at every feasible point.")
-            if sense * limit == np.inf:
-                return without_point(Status.UNBOUNDED, sense, note or "The ratio reaches a pole of the objective.")
-            if outcome.end is Termination.UNBOUNDED:
-                return self._level_off(outcome, limit, note)
-        if outcome.end is Termination.UNBOUNDED:
-            return without_point(Status.UNBOUNDED, sense, note + self._sides())
+            message, duals = explain_infeasible(self._compiler, self._presolved, self._run.pool)
+            return replace(without_point(Status.INFEASIBLE, self._sense, message), duals=duals)
         if outcome.point is None:
-            if outcome.end is Termination.SOLVED:
+            if end is not Termination.STOPPED:
                 raise cp.SolverError("The solver failed before any feasible point was found. Try another solver.")
-            return without_point(
-                Status.USER_LIMIT, sense, f"{note} No point was found.", self._units.bound(outcome.bound)
-            )
-        return self._at_point(outcome, outcome.point, note)
+            return self._stopped_without_point()
+        if self._model.outer is not None and end in (Termination.SOLVED, Termination.UNATTAINED, Termination.UNBOUNDED):
+            if (answer := self._at_pole_of_outer(outcome.point)) is not None:
+                return answer
+            if math.isnan(self._units.objective(outcome.value)):
+                raise OutsideDomain
+        if end is Termination.UNBOUNDED:
+            return self._unbounded(outcome.point)
+        seen = evaluate_point(self._compiler, self._presolved, outcome.point)
+        if any(seen.zero is part for part in self._model.rewriter.nonzero):
+            raise OutsideDomain
+        return (self._unattained(outcome.point, seen) if end is Termination.UNATTAINED else None) or self._at_point(
+            seen
+        )
 
-    def _at_point(self, outcome: Outcome, point: Array, note: str) -> Verdict:
-        units, sense = self._units, self._model.sense
-        values, duals = self._session.compiler.restore(self._presolved.point(point), self._presolved.duals(outcome))
-        seen, bound = evaluate(self._model, values), units.bound(outcome.bound)
-        if self._model.outer is not None and duals:
-            slope = units.slope(outcome.value)
-            duals = {key: slope * np.asarray(dual) for key, dual in duals.items()} if math.isfinite(slope) else {}
-        value = units.objective(outcome.value) if outcome.end is Termination.UNATTAINED else seen.value
-        allowed = units.allowed(value, outcome.value)
-        status = grade(seen, abs(bound - value), allowed, outcome.accurate)
-        feasible = grade(seen, 0.0, allowed, True) is Status.OPTIMAL
-        if outcome.end is Termination.STOPPED and not feasible:
-            return without_point(Status.USER_LIMIT, sense, f"{note} No point was found.", bound)
-        if outcome.end is not Termination.STOPPED and status is not Status.OPTIMAL:
+    def _at_point(self, seen: Evaluation) -> Answer:
+        outcome, bound = self._outcome, self._bound
+        allowed = self._units.allowed(seen.value, outcome.value)
+        status, note = grade(seen, abs(bound - seen.value), allowed), self._note
+        usable = seen.feasible and math.isfinite(seen.value)
+        improvable = status is not Status.OPTIMAL and outcome.end in (Termination.SOLVED, Termination.UNATTAINED)
+        if status is Status.OPTIMAL:
+            note = PROVED
+        elif outcome.end is Termination.STOPPED:
+            if not usable:
+                return self._stopped_without_point()
+            status = Status.USER_LIMIT
+        else:
             self._require_described(seen)
-        searched = self._presolved.standard.kind is not Kind.SINGLE and sense * (bound - value) > 0
-        if outcome.end is Termination.UNATTAINED and not self._approaches(seen, value, outcome.value):
-            status = None
-        if outcome.end is Termination.UNATTAINED and status is not None:
-            status = Status.UNATTAINED
-        elif outcome.end in (Termination.STOPPED, Termination.STATIONARY) and feasible:
-            status = Status.USER_LIMIT if outcome.end is Termination.STOPPED else Status.STATIONARY
-        elif status is None and feasible and searched:
-            status, value = Status.STATIONARY, seen.value
-            note = f"The solver could not close the gap: {self._complaint(seen, bound)}"
-        elif status is None or outcome.end is not Termination.SOLVED:
-            raise cp.SolverError(f"The solver's answer failed the check: {self._complaint(seen, bound)}")
-        elif status is Status.OPTIMAL:
-            note = "The point is feasible, and the bound proves that it is optimal."
+            if outcome.end is Termination.STATIONARY and usable:
+                status = Status.STATIONARY
+            elif status is not None and improvable:
+                note = f"The solver reached only reduced accuracy: {self._complaint(seen)}"
+            elif usable and self._sense * (bound - seen.value) > 0:
+                status, note = Status.STATIONARY, f"The solver could not close the gap: {self._complaint(seen)}"
+            else:
+                raise cp.SolverError(f"The solver's answer failed the check: {self._complaint(seen)}")
+        if self._sense * (seen.value - bound) > 0:
+            bound = seen.value if status in (Status.OPTIMAL, Status.OPTIMAL_INACCURATE) else self._sense * np.inf
+        elif abs(seen.value - bound) <= 50 * ROUNDING * abs(seen.value):
+            bound = seen.value
+        answer = self._with_point(status, seen, seen.value, bound, note)
+        return replace(answer, duals=self._duals(), improvable=improvable)
+
+    def _unattained(self, start: Array, seen: Evaluation) -> Answer | None:
+        """None unless the path bears the claim out."""
+        outcome, outer = self._outcome, self._model.outer
+        value = self._units.objective(outcome.value)
+        if (
+            outer is not None
+            and not outer.strict
+            and (not outer.continuous or self._sense * (seen.value - self._bound) >= 0)
+        ):
+            return None  # the objective has gone flat, or may jump at the limit
+        if (
+            outcome.path_end is None
+            or grade(seen, abs(self._bound - value), self._units.allowed(value, outcome.value)) is None
+        ):
+            return None
+        stops = Path(self._compiler, self._presolved, start, outcome.path_end).stops
+        scale = self._presolved.unit * np.nan_to_num(min(self._units.slope(outcome.value), 1.0) or 1.0, nan=1.0)
+        size = max(abs(value), 0.1 * scale)
+        if not stops or abs(seen.value - value) > 0.01 * size or abs(stops[-1].value - value) > _REDUCED_GAP * size:
+            return None
+        if (
+            self._sense * (max((stop.value for stop in stops), key=lambda x: self._sense * x) - self._bound)
+            > _CLOSE * size
+        ):
+            return None
+        return self._with_point(
+            Status.UNATTAINED,
+            seen,
+            value,
+            self._sense * max(self._sense * self._bound, self._sense * value),
+            self._note,
+        )
+
+    def _unbounded(self, start: Array) -> Answer:
+        outcome, limit = self._outcome, self._units.objective(np.inf)
+        assert outcome.path_end is not None
+        path = Path(self._compiler, self._presolved, start, outcome.path_end)
+        if path.stops and math.isfinite(limit):
+            return self._levels_off(path, limit)
+        if not path.grows(self._sense):
+            if (last := path.left_at or path.stops[-1]).zero is not None:
+                require_nonzero(self._presolved, outcome, self._run)
+            else:
+                self._require_described(last)
+            raise cp.SolverError(
+                "The solver's path to infinity failed the check, so the problem may or may not be unbounded."
+            )
+        return without_point(Status.UNBOUNDED, self._sense, f"{self._note} {self._cause(path)}{self._sides()}")
+
+    def _cause(self, path: Path) -> str:
+        if path.is_ray:
+            return f"These can run off to infinity: {path.running()}."
+        return f"The denominator {faults.names(self._model, self._outcome.culprit)['denominator']} can tend to zero."
+
+    def _levels_off(self, path: Path, limit: float) -> Answer:
+        """The ratio is unbounded, but the function around it has a finite limit."""
+        outer, size = self._model.outer, max(abs(limit), 0.1)
+        assert outer is not None
+        for seen in () if outer.strict else path.stops:
+            if seen.value == limit:
+                return self._with_point(
+                    Status.OPTIMAL, seen, limit, limit, "The objective is at the most that it can be."
+                )
+        seen = next((stop for stop in path.stops if abs(stop.value - limit) <= _CLOSE * size), path.stops[-1])
+        if not outer.strict or abs(seen.value - limit) > 0.01 * size:
+            message = f"The objective is at best {limit:.9g}, but no point near that was found. {self._note}"
+            return replace(self._with_point(Status.STATIONARY, seen, seen.value, limit, message), improvable=True)
+        return self._with_point(Status.UNATTAINED, seen, limit, limit, f"{self._note} {self._cause(path)}")
+
+    def _at_pole_of_outer(self, point: Array) -> Answer | None:
+        """Is the best ratio where the function around it is infinite, as at the zero under a logarithm?"""
+        p, units, outer = self._presolved.standard, self._units, self._model.outer
+        assert outer is not None
+        near = [
+            core
+            for core in outer.poles(units.core(self._outcome.value))
+            if abs(units.standard(core) - self._outcome.value) <= 10 * INTERIOR_ZERO
+        ]
+        if not near:
+            return None
+        level, best = units.standard(near[0]), self._sense * outer(near[0]) > 0
+        # The forms that are positive where the standard objective is above the pole.
+        above = (
+            p.level_rows(level - p.shift)
+            if p.kind in (Kind.SINGLE, Kind.MAX_MIN)
+            else arrays.from_vector(p.cost - level * np.eye(1, len(point))[0])
+        )
+        region = p.region.fibre(point)
+        if not best:
+            forms = arrays.stack([above, vanishing(p)[0]], len(point))
+            exact = p.kind is not Kind.GENERAL and not (
+                p.region.has_integers and not self._run.pool.takes_integers(p.region)
+            )
+            if self._outcome.bound <= level or (exact and where_positive(p.region, forms, self._run).point is None):
+                return without_point(
+                    Status.INFEASIBLE, self._sense, "The objective is undefined at every feasible point."
+                )
+            return None
+        if self._outcome.path_end is not None:
+            start, end = point, self._outcome.path_end
         else:
-            note = f"The solver reached only reduced accuracy: {self._complaint(seen, bound)}"
-        if sense * (value - bound) > 0:
-            bound = value if abs(value - bound) <= allowed or status is Status.OPTIMAL_INACCURATE else sense * np.inf
-        gap = units.gap(value, bound, outcome.value)
-        return Verdict(status, value, bound, gap, note + self._sides() + self._assumed(), seen.ratios, values, duals)
+            tight = arrays.take(above, np.abs(above @ point) <= np.abs(above @ point).min() + INTERIOR_ZERO)
+            end = next(exact_vectors(region.without_cones(), point, tight), None)
+            start = where_positive(region, arrays.stack([-tight, vanishing(p)[0]], len(point)), self._run).point
+        if start is None or end is None or not Path(self._compiler, self._presolved, start, end).grows(self._sense):
+            return None
+        return without_point(
+            Status.UNBOUNDED, self._sense, f"The ratio can tend to a pole of {show(self._model.objective.expr)}."
+        )
 
-    def _approaches(self, seen: Evaluation, supremum: float, level: float) -> bool:
-        scale = self._presolved.unit * (min(self._units.slope(level), 1.0) or 1.0)
-        return abs(seen.value - supremum) <= 1e-2 * max(abs(supremum), 0.1 * np.nan_to_num(scale, nan=1.0))
+    def _with_point(self, status: Status, seen: Evaluation, value: float, bound: float, note: str) -> Answer:
+        gap = self._units.gap(value, bound, self._outcome.value)
+        return Answer(status, value, bound, gap, note + self._sides() + self._assumed(), seen.ratios, seen.values)
 
-    def _complaint(self, seen: Evaluation, bound: float) -> str:
-        if seen.zero.any():
-            fault = f"the denominator {faults.names(self._model, int(np.argmax(seen.zero)))['denominator']} is zero"
-        elif seen.violation > FEASIBLE and seen.broken is not None:
-            fault = f"{show(seen.broken)} is broken by {seen.violation:.1e}"
-        elif not math.isfinite(bound):
+    def _stopped_without_point(self) -> Answer:
+        return without_point(Status.USER_LIMIT, self._sense, f"{self._note} No point was found.", self._bound)
+
+    def _duals(self) -> dict[int, Array]:
+        if (multipliers := self._presolved.duals(self._outcome)) is None:
+            return {}
+        slope = self._units.slope(self._outcome.value)
+        return self._compiler.duals(slope * multipliers[0], slope * multipliers[1]) if math.isfinite(slope) else {}
+
+    def _complaint(self, seen: Evaluation) -> str:
+        if seen.zero is not None:
+            return f"the denominator {show(seen.zero)} is zero."
+        if seen.violation > FEASIBLE and seen.broken is not None:
+            return f"{show(seen.broken)} is broken by {seen.violation:.1e} of its terms."
+        if not math.isfinite(self._bound):
             return f"the objective reached {seen.value:.9g} with no bound. The problem may be unbounded."
-        else:
-            fault = f"the objective is {seen.value:.9g} and its bound {bound:.9g}"
-        return f"{fault}. The data may be badly scaled: try other units, or another solver."
+        return f"the objective is {seen.value:.9g} and its bound {self._bound:.9g}."
 
     def _require_described(self, seen: Evaluation) -> None:
-        """Was the check failed because a ratio over a convex denominator is negative?"""
+        """Was the check failed because a ratio over a denominator that is not affine has the wrong sign?"""
         both = self._presolved.standard.den.join(self._presolved.standard.limit_den)
-        index = both.index[both.curvature == CONVEX]
-        pushed = self._presolved.program.ratios.push[index] * seen.entries[index]
-        if (negative := ~(pushed >= -1e-7 * self._presolved.unit)).any():
-            raise RatioFault(Flaw.NEGATIVE_NUMERATOR, index[np.argmax(negative)])
-
-    def _level_off(self, outcome: Outcome, limit: float, note: str) -> Verdict:
-        """The ratio is unbounded, but the function around it has a finite limit."""
-        p, point = self._presolved.standard, outcome.point
-        level = next(
-            (q for q in 2.0 ** np.arange(40) if abs(self._units.objective(q) - limit) <= 1e-5 * max(abs(limit), 0.1)),
-            1.0,
+        bent = both.curvature != AFFINE
+        pushed = (
+            both.curvature[bent]
+            * self._presolved.program.ratios.push[both.index[bent]]
+            * seen.entries[both.index[bent]]
         )
-        if p.kind is not Kind.GENERAL:
-            point = find_point(p.over(p.region.add_rows(p.level_rows(2 * level - p.shift))), self._run).point
-        failure = cp.SolverError(f"The objective tends to {limit:.9g}, but no point near that was found. {note}")
-        if point is None:
-            raise failure
-        values, _ = self._session.compiler.restore(self._presolved.point(point), None)
-        seen = evaluate(self._model, values)
-        if not self._approaches(seen, limit, 0.0) or grade(seen, 0.0, 0.0, True) is None:
-            raise failure
-        verdict = Verdict(Status.UNATTAINED, limit, limit, 0.0, note, seen.ratios, values)
-        if seen.value == limit and grade(seen, 0.0, 0.0, True) is Status.OPTIMAL and self._units.slope(level) == 0:
-            return replace(verdict, status=Status.OPTIMAL, message="The objective is at the most that it can be.")
-        return verdict
+        if seen.zero is None and (wrong := pushed < -CERTIFIED * self._presolved.unit).any():
+            raise RatioFault(Flaw.NEGATIVE_NUMERATOR, both.index[bent][np.argmax(wrong)])
 
     def _named(self, proof: Proof) -> str | None:
         presolved = self._presolved

@@ -4,8 +4,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from dfp.algorithms.fixed_point import Ascent
+from dfp.certificates.tolerances import FEASIBLE, ROUGH
 from dfp.conic.compiler import Compiler
-from dfp.engine.evaluation import FEASIBLE, evaluate
+from dfp.engine.evaluation import evaluate
 from dfp.presolve.presolved import Presolved
 from dfp.program import arrays
 from dfp.program.standard import Kind
@@ -20,7 +21,7 @@ def warm_start(compiler: Compiler, presolved: Presolved, run: Run) -> None:
         return
     present = {key: value.toarray() if sp.issparse(value) else value for key, value in present.items()}
     seen = evaluate(model, present)
-    if not seen.violation <= FEASIBLE or seen.zero.any():
+    if not seen.feasible:
         return
     given = np.full(presolved.program.region.width, np.nan)
     for variable, forms in compiler.variable_forms():
@@ -36,7 +37,7 @@ def warm_start(compiler: Compiler, presolved: Presolved, run: Run) -> None:
     cost += np.where(p.ratio_columns, 0.0, p.cost) * p.is_sum
     for room in (0.0, FEASIBLE * np.maximum(np.abs(values), 1.0) * ~p.region.integer[known]):
         region = p.region.bounded(known, np.maximum(values - room, lower), np.minimum(values + room, upper))
-        found = run.pool.solve(region.relaxed(), cost, accuracy=1e-8)
+        found = run.pool.solve(region.relaxed(), cost, accuracy=ROUGH)
         whole = found.solved and np.allclose(found.point[region.integer], np.round(found.point[region.integer]))
         if whole and p.kind is Kind.GENERAL:
             Ascent(p, run).complete(found.point)

@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dfp.presolve.scaling import normalise
 from dfp.presolve.signs import Proof, Signs, confine, fits, prove_signs, require_fit, sign_fault
 from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
 from dfp.program.ratios import AFFINE, CONCAVE, CONVEX, Flaw, RatioFault, Ratios
 from dfp.program.region import Region
+from dfp.program.scaling import normalise
 from dfp.program.standard import Denominators
 from dfp.search.run import Run
 
@@ -24,10 +24,12 @@ class Cleared:
     rows: Array
     columns: Array
     slopes: Matrix  # at a point, each row's derivative by its ratio
+    pushes: Array  # the sign of that
 
-    def ratio_duals(self, row_duals: Array, point: Array, width: int) -> Array:
+    def ratio_duals(self, row_duals: Array, point: Array | None, width: int) -> Array:
         """Multipliers of the bounds on the ratio columns."""
-        return -np.bincount(self.columns, row_duals[self.rows] * (self.slopes @ point), width)
+        slopes = self.pushes * arrays.row_max(self.slopes) if point is None else self.slopes @ point
+        return -np.bincount(self.columns, row_duals[self.rows] * slopes, width)
 
 
 def clear_limits(region: Region, limits: Ratios, lower: Array, upper: Array, run: Run, alone: bool) -> list[Cleared]:
@@ -48,6 +50,7 @@ def clear_limits(region: Region, limits: Ratios, lower: Array, upper: Array, run
         none,
         none,
         arrays.empty(region.width),
+        none,
     )
     waiting = np.ones(len(limits), bool)
     # One limit may be what proves the sign of another's denominator.
@@ -74,7 +77,11 @@ def _require_side(limits: Ratios, push: int, level: Array, sign: Array) -> None:
 def _write(done: Cleared, limits: Ratios, lower: Array, upper: Array, signs: Signs) -> Cleared:
     region, limit_den = confine(done.region, limits.den, limits, signs)
     num = arrays.scale_rows(limits.num, signs.sign)
-    rows, columns, slopes = [done.rows], [done.columns], [done.slopes]
+    # Under a positive floor, a numerator that is positive vouches for a convex denominator: 0 / 0 meets no floor.
+    if (vouches := (limit_den.curvature == CONVEX) & (lower > 0)).any():
+        witness = limit_den.witness + normalise(arrays.scale_rows(num, vouches))[0]
+        limit_den = replace(limit_den, witness=arrays.without_zeros(witness))
+    rows, columns, slopes, pushes = [done.rows], [done.columns], [done.slopes], [done.pushes]
     for push, level in ((1, lower), (-1, upper)):
         _require_side(limits, push, level, signs.sign)
         held = np.isfinite(level)
@@ -82,7 +89,8 @@ def _write(done: Cleared, limits: Ratios, lower: Array, upper: Array, signs: Sig
         wrong_side &= fits(limits, np.full(len(limits), push), signs.sign)
         if (beyond := wrong_side & (limit_den.curvature == CONCAVE)).any():
             raise RatioFault(Flaw.NEGATIVE_NUMERATOR, limits.index[np.argmax(beyond)])
-        # A negative floor on a ratio that the rules take to be nonnegative: the final check stands guard.
+        # A negative floor on a ratio that the rules take to be nonnegative: leaving it out is a relaxation,
+        # and the point or the path is checked against it as typed.
         held &= ~(wrong_side & (limit_den.curvature == CONVEX))
         held &= (push > 0) | (lower != upper)
         if held.any():
@@ -91,6 +99,7 @@ def _write(done: Cleared, limits: Ratios, lower: Array, upper: Array, signs: Sig
             rows.append(len(region.equal) + np.arange(held.sum()))
             columns.append(limits.column[held])
             slopes.append(arrays.scale_rows(den, push / sizes))
+            pushes.append(np.full(held.sum(), push))
             region = region.add_rows(cleared, (lower == upper)[held])
     pairs = zip(vars(done.signs).values(), vars(signs).values(), strict=True)
     return Cleared(
@@ -100,4 +109,5 @@ def _write(done: Cleared, limits: Ratios, lower: Array, upper: Array, signs: Sig
         np.concatenate(rows),
         np.concatenate(columns),
         arrays.stack(slopes, region.width),
+        np.concatenate(pushes),
     )

@@ -6,12 +6,13 @@ import numpy as np
 
 from dfp.presolve.limits import Cleared
 from dfp.presolve.reduction import Reduction
-from dfp.presolve.scaling import Scaled
 from dfp.presolve.signs import Signs
 from dfp.presolve.terms import Terms
 from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.ratios import RatioProgram
+from dfp.program.region import Duals
+from dfp.program.scaling import Scaled
 from dfp.program.standard import Standard
 from dfp.search.run import Outcome
 
@@ -71,10 +72,11 @@ class Presolved:
             value = self.offset + self.unit * (p.ratios(point) + p.shift).min()
             whole[reduction.epigraph] = (value - program.cost[0]) / program.cost[reduction.epigraph]
         reduction.simplified.complete(whole)
-        return whole
+        return reduction.absolute(whole)
 
     def start(self, values: Array) -> Array:
         """Values given for some of the program's columns (NaN elsewhere), over the standard form's."""
+        values = self.reduction.relative(values)
         if self.extension is not None:
             return values[self.extension.columns] / self.extension.scales
         return values[self.reduction.columns] / self.reduction.scales
@@ -83,23 +85,30 @@ class Presolved:
         """Multipliers of the program's rows and cones."""
         if outcome.duals is None or outcome.point is None:
             return None
+        return self._multipliers(outcome.duals.times(self.unit), outcome.point, outcome.weights)
+
+    def farkas(self, duals: Duals) -> tuple[Array, Array]:
+        """The same for multipliers that prove emptiness. Those of limits on ratios are at a typical denominator."""
+        return self._multipliers(duals, None, None)
+
+    def _multipliers(self, found: Duals, point: Array | None, weights: Array | None) -> tuple[Array, Array]:
         reduction, base, p = self.reduction, self.reduction.base, self.standard
-        found, simplified = outcome.duals.times(self.unit), reduction.simplified.region
-        point = outcome.point[: len(reduction.columns)]
+        simplified, count = reduction.simplified.region, len(reduction.columns)
+        point = None if point is None else point[:count]
         rows, cones = np.zeros(len(simplified.equal)), np.zeros(simplified.conic.shape[0])
         in_outer = reduction.outer_cones[simplified.cone_of_row]
         rows[~reduction.outer_rows] = found.rows[: len(base.row_sizes)] / base.row_sizes
         cones[~in_outer] = base.cone_duals(found.cones[: len(base.cone_sizes)])
         bounds = self.cleared.ratio_duals(found.rows, point, simplified.width).astype(float)
-        bounds[reduction.columns] = found.bounds[: len(point)] / reduction.scales
+        bounds[reduction.columns] = found.bounds[:count] / reduction.scales
         if self.extension is not None:
             outer = self.extension.outer
             rows[reduction.outer_rows] = found.rows[len(found.rows) - len(outer.row_sizes) :] / outer.row_sizes
             cones[in_outer] = outer.cone_duals(found.cones[len(base.cone_sizes) :])
             bounds[self.extension.columns] = found.bounds / self.extension.scales
-        elif reduction.epigraph and outcome.weights is not None:
+        elif reduction.epigraph and weights is not None:
             t, count = reduction.epigraph, len(reduction.outer.equal)
-            shares = outcome.weights * (p.den.forms @ point) * self.program.cost[t]
+            shares = weights * (p.den.forms @ point) * self.program.cost[t]
             slopes = arrays.row_sum(
                 reduction.outer.rows, reduction.outer.rows.data * (reduction.outer.rows.indices == t)
             )

@@ -10,18 +10,19 @@ import numpy as np
 
 from dfp.presolve.limits import clear_limits
 from dfp.presolve.rows import RowPresolve
-from dfp.presolve.scaling import column_scales, rescale, substitute
+from dfp.presolve.scaling import Coordinates, choose_origin, column_scales, moved, scales_at
 from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.ratios import RatioFault, RatioProgram, Ratios
 from dfp.program.region import Region
+from dfp.program.scaling import rescale, substitute
 from dfp.search.run import Run
 
 
 class Reduction:
     """Splits the problem into a base, over the columns under the ratios, and what is built on the ratios."""
 
-    def __init__(self, program: RatioProgram, run: Run, scale: bool) -> None:
+    def __init__(self, program: RatioProgram, run: Run, coordinates: Coordinates) -> None:
         self._program = program
         ratios, width = program.ratios, program.region.width
         self._under = arrays.used_columns(width, ratios.num, ratios.den, ratios.root)
@@ -29,6 +30,10 @@ class Reduction:
         is_ratio = np.zeros(width, bool)
         is_ratio[ratios.column[used]] = True
         self.simplified = RowPresolve(program.region, is_ratio, self._under | (program.cost != 0))
+        self.origin = choose_origin(program, self.simplified.region, coordinates)
+        if self.origin is not None:
+            ratios = (program := moved(program, self.origin)).ratios
+            self.simplified = RowPresolve(program.region, is_ratio, self._under | (program.cost != 0))
         region = self.simplified.region
         in_rows = arrays.used_columns(width, region.rows, region.conic)
         self.live = used & (in_rows | (program.cost != 0))[ratios.column]
@@ -49,18 +54,20 @@ class Reduction:
         self.columns = np.flatnonzero(~(is_ratio | self.outer_only | self.simplified.eliminated))
 
         forms = [arrays.take(ratios.num, used), arrays.take(ratios.den, used)]
-        scales = column_scales(inner, forms, region.integer) if scale else np.ones(width)
+        scales = column_scales(inner, forms, region.integer) if coordinates.scaled else np.ones(width)
+        if coordinates.point is not None and not coordinates.centred:
+            scales = scales_at(self.relative(coordinates.point), inner, forms, scales)
         self.scales = scales[self.columns]
         self.base = rescale(inner, self.columns, self.scales)
-        self._limits = ratios.take(self._limited)
-        self._spread = self._live_spread(ratios)
+        self._limits = self._program.ratios.take(self._limited)
+        self._spread = self._live_spread(self._program.ratios)
         lower, upper = region.lower[self._limits.column], region.upper[self._limits.column]
         try:
             self.cleared = clear_limits(
-                self.base.region, self.on_base(self._limits), lower, upper, run, alone=not self.live.any()
+                self.base.region, self.on_base(ratios.take(self._limited)), lower, upper, run, alone=not self.live.any()
             )
         except RatioFault as fault:
-            fault.points = tuple(self.unscale(point) for point in fault.points)
+            fault.points = tuple(self.absolute(self.unscale(point)) for point in fault.points)
             raise
 
     def on_base(self, ratios: Ratios) -> Ratios:
@@ -72,6 +79,13 @@ class Reduction:
         whole = np.zeros(self._program.region.width)
         whole[self.columns] = self.scales * point[: len(self.columns)]
         return whole
+
+    def absolute(self, point: Array) -> Array:
+        """A point over the program's columns, measured from the user's origin instead of ours."""
+        return point if self.origin is None else np.append(point[0], point[1:] + point[0] * self.origin[1:])
+
+    def relative(self, point: Array) -> Array:
+        return point if self.origin is None else np.append(point[0], point[1:] - self.origin[1:])
 
     def serves(self, program: RatioProgram) -> bool:
         """Whether a new reduction would have the same structure, constraints and, roughly, scales."""
@@ -87,7 +101,7 @@ class Reduction:
         return (
             arrays.same(arrays.take(ratios.num, self._limited), self._limits.num)
             and arrays.same(arrays.take(ratios.den, self._limited), self._limits.den)
-            and self._live_spread(ratios) <= max(1e4, 100 * self._spread)
+            and self._live_spread(ratios) <= 100 * max(100, self._spread)
         )
 
     def _live_spread(self, ratios: Ratios) -> float:

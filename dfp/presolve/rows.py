@@ -9,12 +9,15 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
+from dfp.certificates.tolerances import ROUNDING, ZERO
 from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
 from dfp.program.region import Region
 
 
 class RowPresolve:
+    """The simpler region, and the way back for points and multipliers."""
+
     def __init__(self, region: Region, ratio_columns: Array, protected: Array) -> None:
         self._mix: Matrix | None = None  # the present rows, as combinations of the first ones
         self._recover: list[tuple[Array, Matrix]] = []
@@ -38,6 +41,11 @@ class RowPresolve:
         for sign, (columns, sources, coefficients) in zip((-1, 1), self._sources, strict=True):
             duals[sources] -= np.where(sign * bounds[columns] > 0, bounds[columns], 0.0) / coefficients
         return duals if self._mix is None else arrays.combine(duals, self._mix)
+
+    def clash(self, column: int) -> Array:
+        """Multipliers of the original rows that put a column's lower bound above its upper one."""
+        unit, none = np.eye(1, self.region.width, column)[0], np.zeros(len(self._kept))
+        return self.row_duals(none, unit) + self.row_duals(none, -unit)
 
     def _project(self, region: Region, ratio_columns: Array, movable: Array) -> Region | None:
         rows, width = region.rows, region.width
@@ -77,7 +85,8 @@ class RowPresolve:
         rows = region.rows
         varying = arrays.row_sum(rows, rows.indices > 0)
         constant = arrays.row_sum(rows, np.where(rows.indices == 0, rows.data, 0.0))
-        holds = np.where(region.equal, -np.abs(constant), constant) >= -1e-12
+        # What is left of a row whose terms all cancelled is rounding, though its terms are no longer known.
+        holds = np.where(region.equal, -np.abs(constant), constant) >= -500 * ROUNDING
         self._kept = np.flatnonzero((varying > 1) | ((varying == 0) & ~holds))
         single = np.flatnonzero(varying == 1)
         entries = rows.indptr[single + 1] - 1
@@ -92,9 +101,9 @@ class RowPresolve:
             which = which[np.unique(columns[which], return_index=True)[1]]
             bound[columns[which]] = sign * np.maximum(sign * values[which], sign * bound[columns[which]])
             self._sources.append((columns[which], single[which], coefficients[which]))
-        lower = np.where(region.integer, np.ceil(lower - 1e-9), lower) + 0.0
-        upper = np.where(region.integer, np.floor(upper + 1e-9), upper) + 0.0
-        rounding = (lower > upper) & (lower - upper <= 1e-12 * np.abs(lower))
+        lower = np.where(region.integer, np.ceil(lower - ZERO), lower) + 0.0
+        upper = np.where(region.integer, np.floor(upper + ZERO), upper) + 0.0
+        rounding = (lower > upper) & (lower - upper <= 10 * ROUNDING * np.abs(lower))
         upper[rounding] = lower[rounding]
         kept = arrays.take(rows, self._kept)
         return replace(region, rows=kept, equal=region.equal[self._kept], lower=lower, upper=upper)

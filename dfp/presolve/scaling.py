@@ -1,8 +1,8 @@
-"""Take the user's units out of the problem.
+"""Choose the origin and the units of the columns. A poor choice costs a retry, as every answer is checked.
 
-Column scales minimise the squared logarithms of the scaled entries (Curtis and Reid), so they undo any change
-of units exactly. Those near 1 are left at 1, since a solver copes with them better than a guess does. All
-scales are powers of two and cost no rounding.
+Column scales minimise the squared logarithms of the scaled entries (Curtis and Reid), so they undo any change of
+units exactly. A bound, or the constant of a row that has room at the origin, is only a limit: it counts for little,
+and for nothing once the rest of the data shows it to be far.
 """
 
 from collections.abc import Sequence
@@ -12,108 +12,177 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from dfp.presolve.cone_balance import ConeBalance
+from dfp.certificates.bounds import Box
+from dfp.certificates.box import proved_box
+from dfp.certificates.tolerances import EXACT, ROUNDING, TINY
 from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
+from dfp.program.ratios import RatioProgram
 from dfp.program.region import Region
+from dfp.program.scaling import LEAVE, power_of_two, translate
 
-_LEAVE = 5  # powers of two
-_BOUND_WEIGHT = 0.01  # bounds are often far from where the answer is
+_LIMIT_WEIGHT = 0.01
+_TOWARDS_ONE = 1e-7  # decides a scale that nothing else does
+_FAR = 10  # powers of two
+_FIT_TOLERANCE = 1e-5
+
+
+class Coordinates(NamedTuple):
+    """How to choose them. By default, from the data."""
+
+    point: Array | None = None  # over the program's columns, near where the answer seems to be
+    centred: bool = False  # whether the origin moves there; with no point, to where the constants cancel best
+    scaled: bool = True
+
+
+def choose_origin(program: RatioProgram, bounded: Region, coordinates: Coordinates) -> Array | None:
+    """Where the origin should be, or None to leave it. `bounded` is the region with its bounds read off its rows."""
+    region, ratios = program.region, program.ratios
+    if coordinates.centred:
+        origin = _least_constants(program) if coordinates.point is None else coordinates.point.copy()
+        origin = np.where(region.integer, np.round(origin), np.clip(origin, bounded.lower, bounded.upper))
+    else:
+        origin = np.minimum(np.maximum(bounded.lower, 0.0), bounded.upper)
+        if not origin[1:].any():
+            return None
+        # Move to the corner of the box where that is far beside the box, or makes a constant cancel.
+        forms = arrays.stack([ratios.num, ratios.den, bounded.conic], region.width)
+        cancels = np.abs(forms @ origin) * 2.0**_FAR < np.abs(arrays.constant_terms(forms))
+        narrow = np.abs(origin) > 2.0**LEAVE * (bounded.upper - bounded.lower)
+        origin *= (narrow & (bounded.upper > bounded.lower)) | arrays.used_columns(
+            region.width, arrays.take(forms, cancels)
+        )
+    origin[ratios.column], origin[0] = 0.0, 1.0
+    return origin if origin[1:].any() and np.isfinite(origin).all() else None
+
+
+def _least_constants(program: RatioProgram) -> Array:
+    forms = arrays.stack([program.ratios.num, program.ratios.den, program.region.conic], program.region.width)
+    sizes = arrays.row_max(forms, np.abs(forms.data) * (forms.indices > 0))
+    forms = arrays.scale_rows(forms, 1 / np.where(sizes > 0, sizes, np.inf))
+    return np.append(1.0, sp.linalg.lsqr(forms[:, 1:], -arrays.constant_terms(forms), atol=EXACT, btol=EXACT)[0])
+
+
+def moved(program: RatioProgram, origin: Array | None) -> RatioProgram:
+    """The program in terms of z - origin."""
+    if origin is None:
+        return program
+    region, ratios, shift = program.region, program.ratios, np.append(0.0, origin[1:])
+    rows, conic, num, den, root = (
+        translate(forms, origin, ROUNDING) for forms in (region.rows, region.conic, ratios.num, ratios.den, ratios.root)
+    )
+    return RatioProgram(
+        replace(region, rows=rows, conic=conic, lower=region.lower - shift, upper=region.upper - shift),
+        np.append(program.cost @ origin, program.cost[1:]),
+        replace(ratios, num=num, den=den, root=root),
+    )
+
+
+def scales_at(point: Array, region: Region, forms: Sequence[Matrix], usual: Array) -> Array:
+    """The sizes of a point's entries. One near zero is as large as it can be without swamping a form or a cone."""
+    matrix = arrays.stack([region.measured_conic, *forms], region.width)
+    shares = (
+        np.abs(matrix.data)
+        / np.where((sizes := arrays.terms(matrix, point)) > 0, sizes, np.inf)[arrays.row_of_entry(matrix)]
+    )
+    scales = power_of_two(np.maximum(np.abs(point), np.minimum(usual, 1 / (arrays.column_max(matrix, shares) + TINY))))
+    scales[region.integer] = scales[0] = 1.0
+    return scales
 
 
 def column_scales(region: Region, forms: Sequence[Matrix], pinned: Array) -> Array:
     """A typical size for each column. The `pinned` ones stay at 1."""
-    width, balance = region.width, ConeBalance(region)
-    matrix = arrays.stack([balance.rows, region.rows, *forms], width)
-    others = 1 + balance.group.max(initial=-1) + np.arange(matrix.shape[0] - len(balance.group))
-    group = np.concatenate([balance.group, others])
-    count = int(group.max(initial=-1)) + 1
-    size = np.abs(matrix.data)
-    logs = np.log2(np.maximum(size, 1e-300))
-    # A constant term balances a whole row: anything from one of its terms to all of them.
-    lengths = arrays.lengths(matrix).repeat(arrays.lengths(matrix))
-    logs -= 0.5 * np.log2(np.maximum(lengths - 1, 1)) * (matrix.indices == 0)
-    # An entry dwarfed in its column and in a long row is rounding noise.
-    largest = np.zeros(width)
-    np.maximum.at(largest, matrix.indices, size)
-    noise = 1e-12 * np.minimum(np.repeat(arrays.row_max(matrix), np.diff(matrix.indptr)), largest[matrix.indices])
-    noise *= lengths > 3
-    indptr = matrix.indptr[np.searchsorted(group, np.arange(count + 1))]
-    pattern = arrays.csr((size > noise).astype(float), matrix.indices, indptr, width)
-    logs = arrays.csr(logs * pattern.data, matrix.indices, indptr, width)
-    ones = np.ones(width)
-    row_logs, row_count = logs @ ones, np.maximum(pattern @ ones, 1.0)
-    transposed = pattern.T
-    column_logs, column_count = logs.T @ np.ones(count), transposed @ np.ones(count)
-    ends = np.abs(np.stack([region.lower, region.upper]))
-    reach = np.where(np.isfinite(ends), ends, 0.0).max(axis=0)
-    pull = np.where((reach > 0) & ~pinned, _BOUND_WEIGHT, 0.0) + 1e-7
-    target = np.log2(np.where(reach > 0, reach, 1.0))
-    free = ~pinned
-    free[0] = False
-
-    ties = balance.ties(count)
-
-    def through_rows(means: Array) -> Array:
-        """What the rows' mean logarithms give back to the columns."""
-        return transposed @ (means - arrays.combine(ties @ means, ties) / row_count)
-
-    def apply(x: Array) -> Array:
-        x = x * free
-        return free * ((column_count + pull) * x - through_rows(pattern @ x / row_count))
-
-    wanted = free * (through_rows(row_logs / row_count) - column_logs + pull * target)
-    normal = sp.linalg.LinearOperator((width, width), apply, dtype=float)
-    exponents, _ = sp.linalg.cg(normal, wanted, rtol=1e-5, maxiter=40, M=sp.diags_array(1 / (column_count + pull)))
-    return 2.0 ** np.where(np.abs(exponents) > _LEAVE, np.round(np.clip(exponents, -200, 200)), 0.0)
+    fit = _Fit(region, forms, pinned)
+    box: Box = region.lower, region.upper
+    exponents = fit.solve(box)
+    for turn in range(3):
+        if not fit.drop_far_limits(exponents, box):
+            break
+        if turn == 0 and not np.greater(*(proved := proved_box(region))).any():
+            box = proved
+        exponents = fit.solve(box)
+    with np.errstate(divide="ignore"):
+        least, most = (
+            np.log2(np.maximum(np.maximum(box[0], -box[1]), 0.0)),
+            np.log2(np.maximum(-box[0], box[1]).clip(0)),
+        )
+    exponents = np.where(fit.free & (most > -np.inf), np.clip(exponents, least, np.maximum(most, least)), exponents)
+    return 2.0 ** np.where(np.abs(exponents) > LEAVE, np.round(np.clip(exponents, -200, 200)), 0.0)
 
 
-def substitute(forms: Matrix, columns: Array, scales: Array) -> Matrix:
-    """The forms in terms of x, where z[columns] = scales * x. They must use no other column."""
-    place = np.zeros(forms.shape[1], np.int32)
-    place[columns] = np.arange(len(columns))
-    indices = place[forms.indices]
-    return arrays.csr(forms.data * scales[indices], indices, forms.indptr, len(columns))
+class _Fit:
+    """Weighted least squares in the logarithms. Rows that can only be scaled together form a group."""
+
+    def __init__(self, region: Region, forms: Sequence[Matrix], pinned: Array) -> None:
+        index, width = region.cone_rows, region.width
+        matrix = arrays.stack([region.measured_conic, region.rows, *forms], width)
+        height = len(index.owner)
+        opens = np.arange(matrix.shape[0]) >= height
+        opens[np.concatenate([index.starts, index.rotated + 1, index.rotated + 2, index.exp + 2])] = True
+        group, count = np.cumsum(opens) - 1, int(opens.sum())
+        # For each rotated cone, log a + log b - 2 log w is not free.
+        tied, ends = (group[index.rotated, None] + np.arange(3)).ravel(), 3 * np.arange(len(index.rotated) + 1)
+        self._ties = arrays.csr(np.tile([1.0, 1.0, -2.0], len(index.rotated)), tied, ends, count)
+        size, lengths = np.abs(matrix.data), arrays.lengths(matrix)
+        self._logs = np.log2(np.maximum(size, TINY))
+        constants = np.flatnonzero(matrix.indices == 0)
+        rows = np.searchsorted(matrix.indptr, constants, "right") - 1
+        # A constant term balances a whole row: anything from one of its terms to all of them.
+        self._logs[constants] -= 0.5 * np.log2(np.maximum(lengths[rows] - 1, 1))
+        self._weights = np.ones(len(size))
+        if size.min(initial=1.0) <= 0.1 * EXACT * size.max(initial=0.0):
+            # An entry dwarfed in its column and in a long row is rounding noise.
+            largest = np.minimum(
+                arrays.row_max(matrix).repeat(lengths), arrays.column_max(matrix, size)[matrix.indices]
+            )
+            self._weights = (size > 0.1 * EXACT * largest * (lengths > 3).repeat(lengths)).astype(float)
+        unequal = np.zeros(matrix.shape[0], bool)
+        unequal[height : height + len(region.equal)] = ~region.equal
+        is_limit = unequal[rows] & (matrix.data[constants] > 0)
+        self._limits, self._limit_groups = constants[is_limit], group[rows[is_limit]]
+        self._weights[self._limits] *= _LIMIT_WEIGHT
+        self._indices, self._indptr = matrix.indices, matrix.indptr[np.append(np.flatnonzero(opens), len(opens))]
+        self.free = ~pinned & (np.arange(width) > 0)
+        self._near = self.free.copy()  # the columns whose bounds still count
+
+    def solve(self, box: Box) -> Array:
+        free, ties, width = self.free, self._ties, len(self.free)
+        pattern = arrays.csr(self._weights, self._indices, self._indptr, width)
+        logs, transposed = arrays.csr(self._logs * self._weights, self._indices, self._indptr, width), pattern.T
+        row_logs, row_count = logs @ np.ones(width), np.maximum(pattern @ np.ones(width), _LIMIT_WEIGHT)
+        reach = _reach(box)
+        pull = np.where((reach > 0) & self._near, _LIMIT_WEIGHT, 0.0)
+        target, diagonal = (
+            np.log2(np.where(reach > 0, reach, 1.0)),
+            transposed @ np.ones(len(row_count)) + pull + _TOWARDS_ONE,
+        )
+
+        def through_rows(means: Array) -> Array:
+            """What the rows' mean logarithms give back to the columns."""
+            return transposed @ (means - arrays.combine(ties @ means, ties) / row_count if ties.shape[0] else means)
+
+        def apply(x: Array) -> Array:
+            x = x * free
+            return free * (diagonal * x - through_rows(pattern @ x / row_count))
+
+        wanted = free * (
+            through_rows(row_logs / row_count) - np.bincount(self._indices, logs.data, width) + pull * target
+        )
+        normal = sp.linalg.LinearOperator((width, width), apply, dtype=float)
+        jacobi = sp.linalg.LinearOperator((width, width), lambda x: x / diagonal, dtype=float)
+        exponents, _ = sp.linalg.cg(normal, wanted, rtol=_FIT_TOLERANCE, maxiter=40, M=jacobi)
+        self._means = (row_logs + pattern @ exponents) / row_count
+        return exponents
+
+    def drop_far_limits(self, exponents: Array, box: Box) -> bool:
+        """Whether any limit lay far beyond these scales."""
+        rows = self._limits[self._logs[self._limits] > self._means[self._limit_groups] + _FAR]
+        bounds = self._near & (_reach(box) > 2.0 ** np.minimum(exponents + _FAR, 1000))
+        found = bool(self._weights[rows].any() or bounds.any())
+        self._weights[rows], self._near = 0.0, self._near & ~bounds
+        return found
 
 
-def normalise(forms: Matrix) -> tuple[Matrix, Array]:
-    """Forms whose largest entry is near 1, and what each was divided by."""
-    sizes = power_of_two(arrays.row_max(forms))
-    return arrays.scale_rows(forms, 1 / sizes), sizes
-
-
-def power_of_two(sizes: Array) -> Array:
-    return 2.0 ** np.round(np.log2(np.where(sizes > 0, sizes, 1.0)))
-
-
-class Scaled(NamedTuple):
-    region: Region
-    row_sizes: Array
-    cone_sizes: Array  # by row
-    cone_map: Matrix | None  # applied to the conic rows before that
-
-    def cone_duals(self, duals: Array) -> Array:
-        duals = duals / self.cone_sizes
-        return duals if self.cone_map is None else arrays.combine(duals, self.cone_map)
-
-
-def rescale(region: Region, columns: Array, scales: Array) -> Scaled:
-    """The region in terms of x, where z[columns] = scales * x, with rows of size about 1."""
-    rows, conic = substitute(region.rows, columns, scales), substitute(region.conic, columns, scales)
-    # A far right-hand side must not shrink the coefficients below the solver's notice.
-    row_sizes = power_of_two(arrays.row_max(rows, np.abs(rows.data) * (rows.indices > 0)))
-    conic, cone_map = ConeBalance(replace(region, conic=conic)).even_out(_LEAVE) or (conic, None)
-    by_cone = np.zeros(len(region.cones))
-    np.maximum.at(by_cone, region.cone_of_row, arrays.row_max(conic))
-    by_cone[np.abs(np.log2(np.maximum(by_cone, 1e-300))) <= _LEAVE] = 1.0
-    cone_sizes = power_of_two(by_cone)[region.cone_of_row]
-    scaled = Region(
-        arrays.scale_rows(rows, 1 / row_sizes),
-        region.equal,
-        arrays.scale_rows(conic, 1 / cone_sizes),
-        region.cones,
-        region.lower[columns] / scales,
-        region.upper[columns] / scales,
-        region.integer[columns],
-    )
-    return Scaled(scaled, row_sizes, cone_sizes, cone_map)
+def _reach(box: Box) -> Array:
+    ends = np.abs(np.stack(box))
+    return np.where(np.isfinite(ends), ends, 0.0).max(axis=0)

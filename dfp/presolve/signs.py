@@ -1,22 +1,28 @@
 """The sign of each denominator, by the cheapest proof that works, and whether the curvatures then fit."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from enum import IntEnum
 
 import numpy as np
+from cvxpy.error import SolverError
 
 from dfp.algorithms.choice import CONVEX as CONVEX_SOLVE
 from dfp.algorithms.choice import execute
-from dfp.backends.solution import Termination
+from dfp.backends.solution import Solution, Termination
+from dfp.certificates.box import ranges
+from dfp.certificates.tolerances import CERTIFIED, EXACT, INTERIOR_ZERO, ROUNDING, ZERO
 from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
 from dfp.program.ratios import AFFINE, CONCAVE, CONVEX, Flaw, RatioFault, Ratios
 from dfp.program.region import Region
 from dfp.program.standard import Denominators, Standard
-from dfp.search.run import Outcome, Run
+from dfp.search.run import Run
 
 
 class Proof(IntEnum):
+    """How a denominator's sign is known."""
+
     NONE = 0
     EXPRESSION = 1
     BOUNDS = 2
@@ -28,6 +34,8 @@ class Proof(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Signs:
+    """One entry for each denominator."""
+
     sign: Array  # 0 where there is no proof
     floor: Array  # under the denominator's magnitude
     proof: Array
@@ -45,7 +53,7 @@ def prove_signs(region: Region, den: Matrix, ratios: Ratios, push: Array, run: R
 
     if (region.lower > region.upper)[den.indices].any():
         return Signs(fitting(), np.zeros(len(ratios)), np.full(len(ratios), Proof.BOUNDS))
-    low, high = region.interval(den)
+    low, high = ranges(den, (region.lower, region.upper))
     sign = np.where(low >= 0, 1, np.where(high <= 0, -1, 0))
     if ((low >= 0) & (high <= 0)).any():
         raise RatioFault(Flaw.ALWAYS_ZERO, ratios.index[np.argmax((low >= 0) & (high <= 0))])
@@ -56,45 +64,65 @@ def prove_signs(region: Region, den: Matrix, ratios: Ratios, push: Array, run: R
     for i, if_empty in zip(unknown, fitting()[unknown] if len(unknown) else (), strict=True):
         form, curvature = arrays.to_vector(den, i), ratios.den_curvature[i]
         sign[i], floor[i], proof[i] = _by_solving(region, form, curvature, if_empty, run)
-    return Signs(sign, np.where(floor > 1e-9, floor, 0.0), proof)
+    return Signs(sign, floor, proof)
 
 
 def _by_solving(region: Region, form: Array, curvature: int, if_empty: int, run: Run) -> tuple[int, float, Proof]:
     stages = [(region.relaxed(), Proof.SOLVE)] + [(region, Proof.INTEGER_POINTS)] * region.has_integers
     if curvature == AFFINE and not region.is_linear:  # the linear rows alone are cheaper, and usually enough
-        rows_only = region.relaxed().keep(np.ones(len(region.equal), bool), np.zeros(len(region.cones), bool))
-        stages.insert(0, (rows_only, Proof.SOLVE))
+        stages.insert(0, (region.relaxed().without_cones(), Proof.SOLVE))
     for where, proof in stages:
         for sign in (1, -1):
-            if sign * curvature == CONCAVE:
-                continue
-            found = _lowest(where, sign * form, run)
-            if found.end is Termination.INFEASIBLE:
-                return if_empty, 0.0, proof
-            if found.end is Termination.SOLVED and found.point is not None:
-                size = float(np.abs(form) @ np.abs(found.point))
-                noise = 1e-10 * size if where.is_linear else 1e-7 * max(size, 1.0)
-                if -found.value >= -noise:
-                    return sign, -found.bound if -found.bound > noise and found.accurate else 0.0, proof
+            if sign * curvature != CONCAVE and (floor := _floor(where, sign * form, run)) is not None:
+                return (sign, floor, proof) if floor < np.inf else (if_empty, 0.0, proof)
     return (1, 0.0, Proof.ASSUMED) if curvature == CONCAVE else (0, 0.0, Proof.NONE)
 
 
-def _lowest(region: Region, form: Array, run: Run, capped: bool = False) -> Outcome:
+def _floor(region: Region, form: Array, run: Run) -> float | None:
+    """A proved floor under a form, if that is at least 0. It is infinite if the region is empty."""
+    try:
+        found = _lowest(region, form, run, capped=not region.is_linear)
+    except SolverError:
+        return None
+    if found.end is not Termination.UNBOUNDED and found.bound <= found.noise:
+        return -found.bound if found.bound < -found.noise else 0.0
+    if not found.solved or found.value > INTERIOR_ZERO or region.has_integers:
+        return None
+    # At a zero where all of the form's terms are zero too, noise has nothing to be small beside. But a form is never
+    # negative exactly if no multiple of a point makes it -1.
+    with suppress(SolverError):
+        if run.pool.solve(region.section(form, -1.0), np.zeros(region.width + 1)).end is Termination.INFEASIBLE:
+            return 0.0
+    return None
+
+
+def _lowest(region: Region, form: Array, run: Run, capped: bool) -> Solution:
     """With `capped`, the larger of the form and -1 is minimised, so that there is a lowest point to find."""
-    if not capped and region.is_linear:
-        return execute(Standard.convex(region, -form), CONVEX_SOLVE, run.aside())
-    level = np.eye(1, region.width + 1, region.width)[0]
-    above = region.add_columns(np.array([-1.0]), np.array([np.inf]))
-    above = above.add_rows(arrays.from_vector(level - np.append(form, 0.0)))
-    found = execute(Standard.convex(above, -level), CONVEX_SOLVE, run.aside())
-    return found if found.point is None else replace(found, point=found.point[:-1])
+    width, cost = region.width, -form
+    if capped:
+        cost = -np.eye(1, width + 1, width)[0]
+        region = region.add_columns(np.array([-1.0]), np.array([np.inf]))
+        region = region.add_rows(arrays.from_vector(-cost - np.append(form, 0.0)))
+    if not region.has_integers:
+        found = run.pool.solve(region, cost, "main")
+        return replace(found, point=found.point[:width])
+    outcome = execute(Standard.convex(region, cost), CONVEX_SOLVE, run.aside())
+    if outcome.point is None:
+        return Solution(outcome.end, np.zeros(0), outcome.value, outcome.bound)
+    terms = float(np.abs(form) @ np.abs(outcome.point[:width]))
+    noise = EXACT * terms if region.is_linear else CERTIFIED * max(terms, 1.0)
+    return Solution(outcome.end, outcome.point[:width], outcome.value, outcome.bound, noise=noise)
 
 
-def sign_fault(region: Region, form: Array, curvature: int, index: int, run: Run) -> RatioFault:
+def sign_fault(region: Region, form: Array, curvature: int, index: int, run: Run) -> Exception:
     """The fault of a denominator with no sign, with feasible points that show it."""
-    ends = (_lowest(region, sign * form, run, capped=True) for sign in ((1, -1) if curvature == AFFINE else (1,)))
-    points = tuple(end.point for end in ends if end.point is not None)
-    return RatioFault(Flaw.BOTH_SIGNS if curvature == AFFINE else Flaw.UNPROVED_SIGN, index, 1, points)
+    points = []
+    for sign in (1, -1) if curvature == AFFINE else (1,):
+        found = _lowest(region, sign * form, run, capped=True)
+        if not (found.solved and found.accurate and -sign * form @ found.point > max(found.noise, 0.0)):
+            return SolverError("The solver could neither prove a denominator's sign nor find a point against it.")
+        points.append(found.point)
+    return RatioFault(Flaw.BOTH_SIGNS if curvature == AFFINE else Flaw.UNPROVED_SIGN, index, 1, tuple(points))
 
 
 def confine(region: Region, den: Matrix, ratios: Ratios, signs: Signs) -> tuple[Region, Denominators]:
@@ -108,7 +136,8 @@ def confine(region: Region, den: Matrix, ratios: Ratios, signs: Signs) -> tuple[
             needed[i] |= floor[i] > 0
     if needed.any():
         region = region.add_rows(arrays.take(forms - arrays.constants(floor, region.width), needed))
-    return region, Denominators(forms, curvature, floor, ratios.index)
+    witness = arrays.without_zeros(arrays.scale_rows(forms, curvature != CONVEX)) if curvature.any() else forms
+    return region, Denominators(forms, curvature, floor, ratios.index, witness)
 
 
 def _least_step(region: Region, form: Array) -> float:
@@ -117,14 +146,16 @@ def _least_step(region: Region, form: Array) -> float:
     if not len(used) or not region.integer[used].all():
         return 0.0
     smallest = float(np.abs(form[used]).min())
-    if abs(region.interval(arrays.from_vector(form))[0][0]) <= 1e-12:
-        return smallest * (1 - 1e-9)
-    multiples = np.outer(np.arange(1, 1001), form[used[:2000]] / smallest)
-    for count in 1 + np.flatnonzero(np.abs(multiples - np.round(multiples)).max(axis=1) <= 1e-9)[:1]:
+    if ranges(arrays.from_vector(form), (region.lower, region.upper))[0][0] == 0:
+        return smallest * (1 - ZERO)
+
+    def whole(x: Array) -> Array:
+        return np.abs(x - np.round(x)) <= ROUNDING * np.abs(x)
+
+    for count in 1 + np.flatnonzero(whole(np.outer(np.arange(1, 1001), form[used[:2000]] / smallest)).all(axis=1))[:1]:
         step = smallest / count
-        if np.allclose(form[used] / step, np.round(form[used] / step), rtol=0, atol=1e-9) and step > 1e-7:
-            rest = form[0] / step % 1.0
-            return float(step * (rest if 1e-9 < rest < 1 - 1e-9 else 1.0) * (1 - 1e-9))
+        if whole(form[used] / step).all():
+            return float(step * (1.0 if whole(form[0] / step) else form[0] / step % 1.0) * (1 - ZERO))
     return 0.0
 
 

@@ -4,22 +4,25 @@ from dataclasses import replace
 
 import numpy as np
 
+from dfp.certificates.tolerances import FINE
 from dfp.presolve.limits import Cleared
 from dfp.presolve.presolved import Extension, Presolved
 from dfp.presolve.reduction import Reduction
-from dfp.presolve.scaling import column_scales, normalise, power_of_two, rescale, substitute
+from dfp.presolve.scaling import column_scales, moved
 from dfp.presolve.signs import Proof, Signs, confine, fits, prove_signs, require_fit, sign_fault
 from dfp.presolve.terms import Terms, terms_of_minimum, terms_of_sum
 from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.ratios import AFFINE, RatioFault, RatioProgram
 from dfp.program.region import Region
+from dfp.program.scaling import normalise, power_of_two, rescale, substitute
 from dfp.program.standard import Kind, Standard
 from dfp.search.run import Run
 
 
 def standardise(program: RatioProgram, reduction: Reduction, run: Run) -> list[Presolved]:
     """One presolved, or two if the only ratio's denominator takes both signs."""
+    program = moved(program, reduction.origin)
     terms = terms_of_minimum(program, reduction) if reduction.epigraph else terms_of_sum(program, reduction)
     terms = replace(terms, ratios=reduction.on_base(terms.ratios))
     require_fit(terms.ratios, terms.push, terms.ratios.den_sign)
@@ -30,7 +33,7 @@ def standardise(program: RatioProgram, reduction: Reduction, run: Run) -> list[P
         try:
             choices = _sign_choices(program, reduction, cleared.region, terms, run)
         except RatioFault as fault:
-            fault.points = tuple(reduction.unscale(point) for point in fault.points)
+            fault.points = tuple(reduction.absolute(reduction.unscale(point)) for point in fault.points)
             raise
         sides += [_assemble(program, reduction, cleared, terms, signs, sizes, run) for signs in choices]
     return sides
@@ -96,7 +99,7 @@ def _as_minimum(presolved: Presolved, units: Array, run: Run) -> Presolved:
         # A bound on the epigraph variable, such as its sign, that the ratio cannot pass anyway.
         level = (terms.ratios.num[[1]].sum() - terms.shift[0]) / units[0]
         excess = arrays.to_vector(p.level_rows(np.array([level, 0.0])))
-        if level * p.den.curvature[0] >= 0 and run.pool.solve(p.region.relaxed(), excess).bound <= 1e-10:
+        if level * p.den.curvature[0] >= 0 and run.pool.solve(p.region.relaxed(), excess).bound <= FINE:
             first = np.array([True, False])
             p = replace(p, num=arrays.take(p.num, first), root=arrays.take(p.root, first), den=p.den.take(first))
             terms, units = terms.take(first), units[:1]
@@ -135,8 +138,8 @@ def _as_general(presolved: Presolved, units: Array) -> Presolved:
         cost=objective,
         num=arrays.widen(p.num, width),
         root=arrays.widen(p.root, width),
-        den=replace(p.den, forms=arrays.widen(p.den.forms, width)),
-        limit_den=replace(p.limit_den, forms=arrays.widen(p.limit_den.forms, width)),
+        den=p.den.widened(width),
+        limit_den=p.limit_den.widened(width),
         column=len(reduction.columns) + np.arange(p.count),
         exact=terms.push == 0,
     )

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
+from dfp.certificates.tolerances import ROUNDING
 from dfp.presolve.reduction import Reduction
 from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
@@ -13,6 +14,8 @@ from dfp.program.ratios import RatioProgram, Ratios
 
 @dataclass(frozen=True, eq=False)
 class Terms:
+    """One entry for each term."""
+
     ratios: Ratios  # over the program's columns
     gain: Array
     shift: Array
@@ -49,7 +52,9 @@ def _merge(terms: Terms, allowed: Array) -> Terms:
         shape = den.data[entries] / den.data[den.indptr[i]]
         first = seen.setdefault((den.indices[entries].tobytes(), shape.astype(np.float32).tobytes()), int(i))
         multiple = den.data[den.indptr[first]] / den.data[den.indptr[i]]
-        if np.allclose(multiple * den.data[entries], den.data[den.indptr[first] : den.indptr[first + 1]], 1e-14, 0):
+        if np.allclose(
+            multiple * den.data[entries], den.data[den.indptr[first] : den.indptr[first + 1]], 5 * ROUNDING, 0
+        ):
             leader[i], factor[i] = first, multiple
     bend = np.sign(terms.gain * factor).astype(int) * ratios.num_curvature
     convex, concave = np.bincount(leader, bend > 0, count) > 0, np.bincount(leader, bend < 0, count) > 0

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = sp.csr_array
+_MOST_DENSE = 1e6  # entries
 _BLANK = {name: value for name, value in vars(sp.csr_array((1, 1))).items() if "_has_" not in name}
 
 
@@ -47,6 +48,15 @@ def to_vector(matrix: Matrix, row: int | np.integer = 0) -> Array:
 def select(columns: Array, width: int, values: Array | float = 1.0) -> Matrix:
     """One row for each of `columns`, holding its value in that column."""
     return csr(np.ones(len(columns)) * values, np.asarray(columns), np.arange(len(columns) + 1), width)
+
+
+def mixing(diagonal: Array, first: Array, entry: float) -> Matrix:
+    """A diagonal matrix, but for `entry` between each of the rows `first` and the next, both ways."""
+    own = np.arange(len(diagonal))
+    partner = own.copy()
+    partner[first], partner[first + 1] = first + 1, first
+    data, places = np.column_stack([diagonal, entry * (partner != own)]), np.column_stack([own, partner])
+    return without_zeros(csr(data.ravel(), places.ravel(), 2 * np.arange(len(own) + 1), len(own)))
 
 
 def constants(values: Array, width: int) -> Matrix:
@@ -125,6 +135,22 @@ def row_sum(matrix: Matrix, values: Array) -> Array:
     return np.bincount(row_of_entry(matrix), values, matrix.shape[0])
 
 
+def terms(matrix: Matrix, vector: Array) -> Array:
+    """For each row, the sum of the magnitudes that `matrix @ vector` adds up."""
+    return csr(np.abs(matrix.data), matrix.indices, matrix.indptr, matrix.shape[1]) @ np.abs(vector)
+
+
+def column_max(matrix: Matrix, values: Array) -> Array:
+    """The largest in each column of `values`, given entry by entry. 0 if empty."""
+    largest = np.zeros(matrix.shape[1])
+    np.maximum.at(largest, matrix.indices, values)
+    return largest
+
+
+def constant_terms(matrix: Matrix) -> Array:
+    return row_sum(matrix, np.where(matrix.indices == 0, matrix.data, 0.0))
+
+
 def combine(weights: Array, matrix: Matrix) -> Array:
     """`weights @ matrix`."""
     terms = matrix.data * weights.repeat(lengths(matrix))
@@ -135,7 +161,29 @@ def combine_each(weights: Array, matrix: Matrix) -> Array:
     """`weights @ matrix` for a dense matrix of weights, most of whose columns are zero."""
     used = np.flatnonzero(weights.any(axis=0))
     part = take(matrix, used)
-    return weights[:, used] @ part.toarray() if part.shape[0] * part.shape[1] < 1e6 else weights[:, used] @ part
+    return weights[:, used] @ part.toarray() if part.shape[0] * part.shape[1] < _MOST_DENSE else weights[:, used] @ part
+
+
+def product(a: Matrix, b: Matrix) -> Matrix:
+    """`a @ b`, with its rows in order and no stored zero."""
+    result = without_zeros(a @ b)
+    result.sort_indices()
+    return result
+
+
+def dense_columns(matrix: Matrix, columns: Array) -> Array:
+    """The given columns, which must include all that have an entry, as a dense array."""
+    dense = np.zeros((matrix.shape[0], len(columns)))
+    np.add.at(dense, (row_of_entry(matrix), np.searchsorted(columns, matrix.indices)), matrix.data)
+    return dense
+
+
+def columns_as_rows(matrix: Matrix, columns: Array) -> Matrix:
+    """The transpose of the masked columns."""
+    entries = np.flatnonzero(columns[matrix.indices])
+    entries = entries[np.argsort(matrix.indices[entries], kind="stable")]
+    indptr = np.searchsorted(matrix.indices[entries], np.append(np.flatnonzero(columns), len(columns)))
+    return csr(matrix.data[entries], np.searchsorted(matrix.indptr, entries, "right") - 1, indptr, matrix.shape[0])
 
 
 def touches(matrix: Matrix, columns: Array) -> Array:
@@ -148,6 +196,14 @@ def used_columns(width: int, *matrices: Matrix) -> Array:
     for matrix in matrices:
         used[matrix.indices] = True
     return used
+
+
+def linked(rows: Array, columns: Array, height: int, width: int) -> tuple[Array, Array]:
+    """Labels for rows and for columns, shared by those that these entries connect. Column 0 connects nothing."""
+    varying, size = columns > 0, height + width
+    graph = sp.coo_array((np.ones(varying.sum()), (rows[varying], height + columns[varying])), shape=(size, size))
+    labels = sp.csgraph.connected_components(graph, directed=False)[1]
+    return labels[:height], labels[height:]
 
 
 def same_pattern(a: Matrix, b: Matrix) -> bool:

@@ -10,25 +10,15 @@ transformation, for every K at once. Its points with t = 0 are the set's directi
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
+from dfp.program.cones import Cone, ConeRows, Cones
 
-
-class Cone(NamedTuple):
-    """One factor of K, over `size` consecutive rows, in Clarabel's conventions."""
-
-    kind: Literal["soc", "psd", "exp", "power", "geometric"]
-    size: int
-    exponents: tuple[float, ...] = ()
-
-    @property
-    def order(self) -> int:
-        """The side of a semidefinite cone's matrix."""
-        return int(np.sqrt(2 * self.size))
+_NO_CONES = Cones()
 
 
 class Duals(NamedTuple):
@@ -49,6 +39,8 @@ class Duals(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Region:
+    """The arrays of the set above. Each method returns a new region, which shares what did not change."""
+
     rows: Matrix
     equal: Array
     conic: Matrix
@@ -70,23 +62,29 @@ class Region:
         return bool(self.integer.any())
 
     @cached_property
+    def cone_rows(self) -> ConeRows:
+        return (self.cones if isinstance(self.cones, Cones) else Cones(self.cones) or _NO_CONES).rows
+
+    @property
     def cone_of_row(self) -> Array:
-        return np.repeat(np.arange(len(self.cones)), [cone.size for cone in self.cones])
+        return self.cone_rows.owner
 
-    @cached_property
-    def cone_starts(self) -> Array:
-        return np.searchsorted(self.cone_of_row, np.arange(len(self.cones)))
-
-    @cached_property
-    def cone_kinds(self) -> Array:
-        return np.array([cone.kind for cone in self.cones], str)
+    @property
+    def measured_conic(self) -> Matrix:
+        """The conic rows, with those under a quadratic form times the size that it gives them."""
+        if not self.cone_rows.with_forms:
+            return self.conic
+        sizes = np.ones(self.conic.shape[0])
+        for _, rows, form in self.cone_rows.with_forms:
+            sizes[rows] = np.sqrt(form.matrix.diagonal())
+        return arrays.scale_rows(self.conic, sizes)
 
     def add_rows(self, rows: Matrix, equal: Array | bool = False) -> "Region":
         flags = np.concatenate([self.equal, np.broadcast_to(equal, rows.shape[0])])
         return replace(self, rows=arrays.stack([self.rows, rows], self.width), equal=flags)
 
     def add_cones(self, conic: Matrix, cones: tuple[Cone, ...]) -> "Region":
-        return replace(self, conic=arrays.stack([self.conic, conic], self.width), cones=self.cones + cones)
+        return replace(self, conic=arrays.stack([self.conic, conic], self.width), cones=Cones(self.cones + cones))
 
     def add_columns(self, lower: Array, upper: Array) -> "Region":
         width = self.width + len(lower)
@@ -117,13 +115,25 @@ class Region:
 
     def keep(self, rows: Array, cones: Array) -> "Region":
         """Only the masked rows and cones."""
+        if cones.all():
+            return self if rows.all() else replace(self, rows=arrays.take(self.rows, rows), equal=self.equal[rows])
         return replace(
             self,
             rows=arrays.take(self.rows, rows),
             equal=self.equal[rows],
             conic=arrays.take(self.conic, cones[self.cone_of_row]),
-            cones=tuple(cone for cone, kept in zip(self.cones, cones, strict=True) if kept),
+            cones=Cones(cone for cone, kept in zip(self.cones, cones, strict=True) if kept),
         )
+
+    def without_cones(self) -> "Region":
+        return replace(self, conic=arrays.empty(self.width), cones=())
+
+    def components(self) -> tuple[Array, Array]:
+        """A label for each row and each cone, shared by those that are linked through their columns."""
+        matrix, height = arrays.stack([self.rows, self.conic], self.width), len(self.equal)
+        owner = np.concatenate([np.arange(height), height + self.cone_of_row])[arrays.row_of_entry(matrix)]
+        labels = arrays.linked(owner, matrix.indices, height + len(self.cones), self.width)[0]
+        return labels[:height], labels[height:]
 
     def split(self, columns: Array) -> tuple[Array, Array]:
         """Which rows, and which cones, involve the masked columns."""
@@ -160,29 +170,12 @@ class Region:
         """Whether no constraint has a constant term, so that every multiple of a point is feasible."""
         return not self.has_integers and not ((self.hull.rows.indices == 1).any() or (self.conic.indices == 0).any())
 
-    @property
-    def has_faint_column(self) -> bool:
-        """Whether some column's coefficients are all so small that a solver would take them for zero."""
-        largest = np.zeros(self.width)
-        for matrix in (self.rows, self.conic):
-            np.maximum.at(largest, matrix.indices, np.abs(matrix.data))
-        return bool(((largest > 0) & (largest < 1e-9) & np.isinf(self.upper - self.lower)).any())
-
     def interval(self, forms: Matrix) -> tuple[Array, Array]:
         """The range of each form over the column bounds alone."""
         with np.errstate(invalid="ignore"):
             ends = np.stack([forms.data * self.lower[forms.indices], forms.data * self.upper[forms.indices]])
         ends[:, forms.data == 0] = 0
         return arrays.row_sum(forms, ends.min(axis=0)), arrays.row_sum(forms, ends.max(axis=0))
-
-    def violation(self, point: Array) -> float:
-        """The worst breach of a linear row, relative to the size of that row's terms."""
-        values = self.rows @ point
-        breach = np.where(self.equal, np.abs(values), -values)
-        if breach.max(initial=0.0) <= 1e-10:
-            return 0.0
-        size = arrays.row_sum(self.rows, np.abs(self.rows.data * point[self.rows.indices]))
-        return float((breach / np.maximum(size, 1.0)).max())
 
     def reduced_costs(self, gradient: Array, rows: Array, cones: Array) -> Array:
         reduced = gradient + arrays.combine(rows, self.rows)

@@ -24,6 +24,8 @@ from dfp.program.region import Region
 
 
 class Kind(StrEnum):
+    """The class of a problem."""
+
     CONVEX = "convex"
     SINGLE = "one ratio"
     MAX_MIN = "max-min of ratios"
@@ -32,29 +34,46 @@ class Kind(StrEnum):
 
 @dataclass(frozen=True, eq=False)
 class Denominators:
+    """One entry for each ratio."""
+
     forms: Matrix
     curvature: Array
     floor: Array  # a proved lower bound, 0 if the denominator may vanish
     index: Array  # the user's ratio, for messages; -1 for a term that is no ratio
+    witness: Matrix  # a form that is positive where the denominator is, or an empty row: a convex one's own cannot tell
 
     @staticmethod
     def none(width: int) -> "Denominators":
-        return Denominators(arrays.empty(width), np.zeros(0, int), np.zeros(0), np.zeros(0, int))
+        return Denominators(arrays.empty(width), np.zeros(0, int), np.zeros(0), np.zeros(0, int), arrays.empty(width))
+
+    @property
+    def has_witness(self) -> Array:
+        return (self.curvature != CONVEX) | (arrays.lengths(self.witness) > 0)
 
     def join(self, other: "Denominators") -> "Denominators":
+        width = self.forms.shape[1]
         return Denominators(
-            arrays.stack([self.forms, other.forms], self.forms.shape[1]),
+            arrays.stack([self.forms, other.forms], width),
             np.concatenate([self.curvature, other.curvature]),
             np.concatenate([self.floor, other.floor]),
             np.concatenate([self.index, other.index]),
+            arrays.stack([self.witness, other.witness], width),
         )
 
     def take(self, which: Array) -> "Denominators":
-        return Denominators(arrays.take(self.forms, which), self.curvature[which], self.floor[which], self.index[which])
+        forms, witness = arrays.take(self.forms, which), arrays.take(self.witness, which)
+        return Denominators(forms, self.curvature[which], self.floor[which], self.index[which], witness)
+
+    def widened(self, width: int, shift: int = 0) -> "Denominators":
+        return replace(
+            self, forms=arrays.widen(self.forms, width, shift), witness=arrays.widen(self.witness, width, shift)
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Standard:
+    """One of the problems above."""
+
     kind: Kind
     region: Region
     cost: Array
@@ -64,7 +83,7 @@ class Standard:
     limit_den: Denominators  # of ratios that became constraints; these must not be zero either
     shift: Array
     column: Array  # empty unless the problem is general
-    exact: Array
+    exact: Array  # whether each ratio is pushed both ways
 
     @staticmethod
     def convex(region: Region, cost: Array) -> "Standard":
@@ -108,6 +127,11 @@ class Standard:
             values = np.where(d > 0, n / d, np.where(n > 0, np.inf, -np.inf))
         values = np.where(self.den.curvature == CONVEX, np.maximum(values, 0.0), values)
         return np.where(self.den.curvature == CONCAVE, np.minimum(values, 0.0), values)
+
+    def level_cost(self, q: float) -> Array:
+        """n - q d for the only ratio. An entry that cancels is zero, or its rounding could make a false ray."""
+        cost = self.n - q * self.d
+        return np.where(np.abs(cost) > 4 * np.spacing(np.abs(self.n)), cost, 0.0)
 
     def level_rows(self, levels: Array) -> Matrix:
         """Rows that say f_i >= levels_i."""

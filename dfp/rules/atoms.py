@@ -18,6 +18,7 @@ Sum, Promote = type(cp.sum(_x)), type(cp.promote(_x[0], (2,)))
 Indexing = (type(_x[0]), type(_x[[0]]))
 QuadForm, QuadOverLin = type(cp.quad_form(_x, np.eye(2))), type(cp.sum_squares(_x))
 Power, Elementwise = _base(cp.square(_x), "Power"), _base(cp.square(_x), "Elementwise")
+Pnorm = _base(cp.norm(_x), "Pnorm")
 Atom, AffineAtom = _base(-_x, "Atom"), _base(-_x, "AffAtom")
 # Atoms that only move entries about.
 Selections = (
@@ -42,6 +43,10 @@ def is_linear_atom(node: cp.Expression) -> bool:
     if not isinstance(node, AffineAtom) or is_quotient(node):
         return False
     return not isinstance(node, MatMul) or any(arg.is_constant() for arg in node.args)
+
+
+def is_euclidean_norm(node: cp.Expression) -> bool:
+    return isinstance(node, Pnorm) and node.p == 2 and node.size == 1
 
 
 def exponent(node: cp.Expression) -> float | None:

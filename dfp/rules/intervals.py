@@ -10,6 +10,8 @@ from dfp.rules import atoms
 from dfp.rules.linear import value_of
 from dfp.rules.tree import Expression, transform, varies
 
+_HUGE = 1e50  # its square stands in for infinity, which a product with 0 would make NaN
+
 
 def declared_sign(node: Expression) -> int:
     return 1 if node.is_nonneg() else -1 if node.is_nonpos() else 0
@@ -26,15 +28,17 @@ def _enclose(node: Expression, old: Expression) -> Expression:
     def at(end: np.ndarray, part: Any = np.asarray) -> np.ndarray:
         return node.numeric([end if j == i else part(value_of(arg)) for j, arg in enumerate(node.args)])
 
-    if isinstance(node, atoms.MatMul) and node.args[1 - i].size <= 1e6:
-        low, high = np.maximum(low, -1e100), np.minimum(high, 1e100)
+    if isinstance(node, atoms.MatMul) and node.args[1 - i].size <= 1_000_000:
+        low, high = np.maximum(low, -(_HUGE**2)), np.minimum(high, _HUGE**2)
         rising, falling = (lambda c: np.maximum(c, 0.0)), (lambda c: np.minimum(c, 0.0))
         ends = [at(low, rising) + at(high, falling), at(high, rising) + at(low, falling)]
     elif not atoms.is_linear_atom(node) and (node.is_incr(i) or node.is_decr(i)):
+        # An atom is monotone only on its domain, which for these begins at 0.
+        low = np.maximum(low, 0.0) if isinstance(node, atoms.Power) and node.domain else low
         ends = [at(low), at(high)][:: 1 if node.is_incr(i) else -1]
     else:
         return node
-    low, high = np.where(ends[0] > -1e50, ends[0], -np.inf), np.where(ends[1] < 1e50, ends[1], np.inf)
+    low, high = np.where(ends[0] > -_HUGE, ends[0], -np.inf), np.where(ends[1] < _HUGE, ends[1], np.inf)
     valid = np.all((low <= high) & (low < np.inf) & (high > -np.inf))
     return cp.Variable(node.shape, bounds=[low, high]) if valid else node
 

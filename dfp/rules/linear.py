@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
 from dfp.rules import atoms
-from dfp.rules.tree import Expression, nodes, substitute, varies
+from dfp.rules.tree import Expression, nodes, varies
 
 
 def value_of(constant: Expression) -> Array:
@@ -19,36 +21,69 @@ def value_of(constant: Expression) -> Array:
     return np.asarray(value.toarray() if sp.issparse(value) else value)
 
 
-def pull_back(node: Expression, weights: Array, part: Callable[[Array], Array] = np.asarray) -> dict[int, Array]:
-    """For a linear atom, what `weights @ node` puts on each argument that varies, by position.
+def jacobians(node: Expression) -> dict[int, Any]:
+    """For a linear atom, the matrix that maps each argument that varies into it, by position. Dense or sparse."""
+    places, size = [i for i, arg in enumerate(node.args) if varies(arg)], node.size
 
-    `part` is applied to the atom's coefficients first.
-    """
-    places = [i for i, arg in enumerate(node.args) if varies(arg)]
-    one = part(np.ones(1))
-    if isinstance(node, atoms.Add) and all(arg.size == node.size for arg in node.args):
-        return dict.fromkeys(places, one * weights)
-    if isinstance(node, atoms.Neg):
-        return {0: part(-np.ones(1)) * weights}
-    if isinstance(node, atoms.Sum) and node.size == 1:
-        return {0: np.repeat(one * weights, node.args[0].size)}
-    if isinstance(node, (atoms.Multiply, atoms.Div)) and all(arg.size == node.size for arg in node.args):
-        factor = value_of(node.args[1 - places[0]]).ravel(order="F")
-        return {places[0]: part(1 / factor if isinstance(node, atoms.Div) else factor) * weights}
-    if isinstance(node, atoms.MatMul) and all(arg.ndim == 1 for arg in node.args) and node.size == 1:
-        return {places[0]: part(value_of(node.args[1 - places[0]])) * weights}
+    def spread(arg: Expression, weights: Array | float = 1.0) -> Matrix:
+        sources = np.broadcast_to(np.arange(arg.size).reshape(arg.shape, order="F"), node.shape)
+        return arrays.select(sources.ravel(order="F"), arg.size, weights)
+
+    if isinstance(node, (atoms.Add, atoms.Neg)):
+        return {i: spread(node.args[i], -1.0 if isinstance(node, atoms.Neg) else 1.0) for i in places}
+    if isinstance(node, atoms.Sum) and size == 1:
+        return {0: arrays.from_vector(np.ones(node.args[0].size))}
+    i = places[0]
+    if isinstance(node, (atoms.Multiply, atoms.Div)):
+        factor = np.broadcast_to(value_of(node.args[1 - i]), node.shape).ravel(order="F")
+        return {i: spread(node.args[i], 1 / factor if isinstance(node, atoms.Div) else factor)}
+    if isinstance(node, atoms.MatMul) and all(arg.ndim in (1, 2) for arg in node.args):
+        matrix = node.args[1 - i].value
+        matrix = sp.csr_array(matrix) if sp.issparse(matrix) else value_of(node.args[1 - i])
+        matrix = matrix[None] if matrix.ndim == 1 else matrix if i else matrix.T
+        if node.args[i].ndim == 1:
+            return {i: matrix}
+        identity = sp.eye_array(node.args[i].shape[i])
+        return {i: sp.csr_array(sp.kron(identity, matrix) if i else sp.kron(matrix, identity))}
     if isinstance(node, atoms.Selections):
         starts = np.cumsum([0] + [arg.size for arg in node.args])
         labels = [
             np.arange(a, a + arg.size).reshape(arg.shape, order="F") for a, arg in zip(starts, node.args, strict=False)
         ]
         sources = np.ravel(node.numeric(labels), order="F").astype(int)
-        total = np.bincount(sources, one * weights, starts[-1])
-        return {i: total[starts[i] : starts[i + 1]] for i in places}
+        inside = {i: (sources >= starts[i]) & (sources < starts[i + 1]) for i in places}
+        return {
+            i: arrays.csr(
+                np.ones(mask.sum()), sources[mask] - starts[i], np.append(0, mask.cumsum()), node.args[i].size
+            )
+            for i, mask in inside.items()
+        }
     fresh = {i: _zero_like(node.args[i]) for i in places}
     gradients = node.copy([fresh.get(i, arg) for i, arg in enumerate(node.args)]).grad
-    jacobians = {i: _sparse(gradients[variable]) for i, variable in fresh.items()}
-    return {i: sp.csr_array((part(j.data), j.indices, j.indptr), j.shape) @ weights for i, j in jacobians.items()}
+    return {i: sp.csr_array(_sparse(gradients[variable]).T) for i, variable in fresh.items()}
+
+
+def offset(node: Expression) -> Array:
+    """A linear atom's entries when its arguments that vary are zero."""
+    if isinstance(node, (atoms.MatMul, atoms.Div)) or all(map(varies, node.args)):
+        return np.zeros(node.size)
+    at_zero = [np.zeros(arg.shape) if varies(arg) else value_of(arg) for arg in node.args]
+    return np.broadcast_to(node.numeric(at_zero), node.shape).ravel(order="F")
+
+
+def pull_back(node: Expression, weights: Array, part: Callable[[Array], Array] = np.asarray) -> dict[int, Array]:
+    """For a linear atom, what `weights @ node` puts on each argument that varies, by position.
+
+    `part` is applied to the atom's coefficients first.
+    """
+    if isinstance(node, atoms.Add) and all(arg.size == node.size for arg in node.args):
+        return dict.fromkeys((i for i, arg in enumerate(node.args) if varies(arg)), part(np.ones(1)) * weights)
+    return {
+        i: arrays.combine(weights, arrays.csr(part(j.data), j.indices, j.indptr, j.shape[1]))
+        if sp.issparse(j)
+        else weights @ part(j)
+        for i, j in jacobians(node).items()
+    }
 
 
 @dataclass
@@ -72,23 +107,36 @@ def expand(root: Expression, weights: Array) -> Combination:
             continue
         fixed = [arg for arg in node.args if not varies(arg)]
         result.uses_parameters |= any(arg.parameters() for arg in fixed)
-        if fixed and not isinstance(node, (atoms.MatMul, atoms.Div)):
-            at_zero = [np.zeros(arg.shape) if varies(arg) else value_of(arg) for arg in node.args]
-            result.constant += float(weights @ np.broadcast_to(node.numeric(at_zero), node.shape).ravel(order="F"))
+        result.constant += float(weights @ offset(node).real)
         for i, pulled in pull_back(node, weights).items():
             carried[id(node.args[i])] = carried.get(id(node.args[i]), 0.0) + pulled
     result.terms.reverse()
     return result
 
 
+def affine_map(affine: Expression, variables: list[cp.Variable]) -> Any:
+    """The matrix M with vec(affine) = M @ (variables, 1), at the parameters' present values. Dense or sparse."""
+    starts = np.cumsum([0] + [v.size for v in variables])
+    width = int(starts[-1]) + 1
+    known: dict[int, Any] = {
+        id(v): arrays.select(a + np.arange(v.size), width) for v, a in zip(variables, starts, strict=False)
+    }
+
+    def last_column(values: Array) -> Matrix:
+        return arrays.without_zeros(arrays.select(np.full(len(values), width - 1), width, values))
+
+    if not varies(affine):
+        return last_column(value_of(affine).ravel(order="F"))
+    for node in nodes([affine], varies):
+        if varies(node) and id(node) not in known:
+            parts = [jacobian @ known[id(node.args[i])] for i, jacobian in jacobians(node).items()]
+            parts += [last_column(constant)] if (constant := offset(node)).any() else []
+            known[id(node)] = sum(parts[1:], parts[0])
+    return known[id(affine)]
+
+
 def coefficients(affine: Expression, variables: list[cp.Variable]) -> Matrix:
-    """The matrix M with vec(affine) = M @ (variables, 1), at the parameters' present values."""
-    fresh = [_zero_like(variable) for variable in variables]
-    twin = substitute(affine, {id(old): new for old, new in zip(variables, fresh, strict=True)})
-    constant = sp.csr_array(value_of(twin).reshape(-1, 1, order="F"))
-    gradients = twin.grad
-    blocks = [_sparse(gradients[v]).T if v in gradients else sp.csr_array((affine.size, v.size)) for v in fresh]
-    return sp.csr_array(sp.hstack([*blocks, constant]))
+    return sp.csr_array(affine_map(affine, variables))
 
 
 def _zero_like(node: Expression) -> cp.Variable:

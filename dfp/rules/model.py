@@ -1,23 +1,28 @@
 """A user's problem with a fresh variable in place of each quotient. What is left must be DCP."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
 
+from dfp.program.arrays import Array
 from dfp.program.ratios import AFFINE, CONCAVE, CONVEX
 from dfp.rules import atoms
 from dfp.rules.intervals import Intervals, declared_sign
 from dfp.rules.messages import refusals
 from dfp.rules.outer import peel
 from dfp.rules.pushes import Pushes
-from dfp.rules.spellings.quadratics import Indefinite, square_root
+from dfp.rules.spellings.factors import Indefinite
+from dfp.rules.spellings.quadratics import square_root
 from dfp.rules.spellings.rewrites import Rewriter
 from dfp.rules.tree import Expression, nodes, transform, varies
 
 
 @dataclass(frozen=True, eq=False)
 class Quotient:
+    """One division by something that varies, after the rewrites."""
+
     typed: Expression  # as the user wrote it, if they wrote it as one expression
     numerator: Expression
     denominator: Expression
@@ -51,6 +56,9 @@ class Model:
     def __init__(self, problem: cp.Problem, confined: bool = False) -> None:
         self.objective, self.constraints = problem.objective, problem.constraints
         self.variables, self.parameters = problem.variables(), problem.parameters()
+        # CVXPY does not count a power cone's exponent among the parameters, and bakes its value in.
+        exponents = [p for c in self.constraints if hasattr(c, "alpha") for p in c.alpha.parameters()]
+        self.parameters, self.has_cone_parameters = self.parameters + exponents, bool(exponents)
         self.sense = 1 if isinstance(self.objective, cp.Maximize) else -1
         self.quotients: list[Quotient] = []
         self.rewriter = Rewriter()
@@ -61,6 +69,7 @@ class Model:
         self._lift_objective(self.rewriter(self.objective.expr))
         self.lifted = [self._lift_constraint(constraint) for constraint in self.constraints]
         domain = self.outer.domain(self._typed_core) if self.outer and confined else []
+        domain += [0 / part <= 1 for part in self.rewriter.nonzero if confined and part.is_concave()]
         self.implied = [self._lift_constraint(constraint) for constraint in domain] + self.rewriter.domain
         self.pushes = Pushes(self._roots, [quotient.variable for quotient in self.quotients])
         self._starts = np.cumsum([0] + [quotient.variable.size for quotient in self.quotients])
@@ -69,6 +78,16 @@ class Model:
         """The quotient that holds a scalar ratio, and the ratio's place in it."""
         which = int(np.searchsorted(self._starts, index, side="right")) - 1
         return self.quotients[which], index - int(self._starts[which])
+
+    def denominators(self) -> Iterator[tuple[Expression, Array | bool]]:
+        """Each expression that must not be zero, with a mask of its entries that are in use."""
+        used = np.logical_or(*self.pushes.current())
+        for quotient, start in zip(self.quotients, self._starts.tolist(), strict=False):
+            yield (
+                quotient.denominator,
+                used[start : start + quotient.variable.size].reshape(quotient.variable.shape, order="F"),
+            )
+        yield from ((part, True) for part in self.rewriter.nonzero)
 
     def _typed(self, node: Expression) -> Expression:
         stand_ins = (quotient.typed for quotient in self.quotients if quotient.variable is node)

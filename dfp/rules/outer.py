@@ -6,8 +6,13 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
+from dfp.certificates.tolerances import TINY
 from dfp.rules import atoms
 from dfp.rules.tree import Expression, children, nodes, substitute, varies
+
+_STEP = 1e-6  # of a finite difference, relative to its place
+_JUMPS = (cp.floor, cp.ceil, cp.sign)
+_FLAT = (cp.maximum, cp.minimum, *_JUMPS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,11 +22,13 @@ class Outer:
     function: Expression
     hole: cp.Variable
     direction: int  # +1 if increasing
+    strict: bool  # whether it has no flat part
+    continuous: bool
 
     def __call__(self, core: float) -> float:
         """NaN outside the function's domain."""
         with np.errstate(all="ignore"):
-            self.hole.save_value(np.full(self.hole.shape, np.clip(core, -1e300, 1e300)))
+            self.hole.save_value(np.full(self.hole.shape, np.clip(core, -1 / TINY, 1 / TINY)))
             if any(np.max(c.expr.value) > 0 for c in self._domain):
                 return np.nan
             self.hole.save_value(np.full(self.hole.shape, core))
@@ -31,9 +38,21 @@ class Outer:
     def _domain(self) -> list[cp.Constraint]:
         return [c for c in self.function.domain if isinstance(c, atoms.Inequality) and c.variables()]
 
+    def poles(self, core: float) -> list[float]:
+        """Which of 0, 1, -1 and `core` make the function divide by zero. A value that overflows is no pole."""
+        found = []
+        for place in (0.0, 1.0, -1.0, core):
+            if np.isfinite(place) and np.isinf(self(place)):
+                try:
+                    with np.errstate(all="ignore", divide="raise"):
+                        self.function.value  # noqa: B018
+                except FloatingPointError:
+                    found.append(place)
+        return found
+
     def slope(self, core: float, unit: float) -> float:
         """The magnitude of the derivative."""
-        step = 1e-6 * max(abs(core), 1e-6 * unit)
+        step = _STEP * (abs(core) or _STEP * unit)
         return abs(self(core + step) - self(core - step)) / (2 * step)
 
     def around(self, core: Expression) -> Expression:
@@ -64,4 +83,6 @@ def peel(objective: Expression) -> tuple[Outer | None, Expression]:
     if core is objective:
         return None, objective
     hole = cp.Variable(core.shape)
-    return Outer(substitute(objective, {id(core): hole}), hole, core_direction), core
+    function = substitute(objective, {id(core): hole})
+    strict, continuous = (not any(isinstance(n, kinds) for n in nodes([function], varies)) for kinds in (_FLAT, _JUMPS))
+    return Outer(function, hole, core_direction, strict, continuous), core

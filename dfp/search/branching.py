@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dfp.algorithms.domain import ZERO
+from dfp.certificates.tolerances import EXACT, FINE, INTERIOR_ZERO, SMALL_VALUE, WHOLE, ZERO
 from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.ratios import AFFINE
@@ -23,6 +23,8 @@ GIVE_UP = 6  # failed solves in a row on one branch
 _TOWARDS_POINT = 0.8  # where to cut a range, between its middle and the relaxation's point
 _SPREAD_WEIGHT = 0.3
 _RATIO_SHARE = 0.9
+# How far from 1 a range that reaches 0 or infinity is when the ratio is split too, when always, and when no more.
+_CORNER, _DEEP_CORNER, _REACH = 1e2, 1e5, 1e10
 
 
 def split(p: Standard, node: Node, relaxed: Relaxed, incumbent: float) -> list[Node]:
@@ -33,19 +35,19 @@ def split(p: Standard, node: Node, relaxed: Relaxed, incumbent: float) -> list[N
     values = point[p.region.integer]
     d, claimed = p.den.forms @ point, relaxed.claimed
     ratios = np.where(d > ZERO, p.ratios(point), -np.inf)
-    excess = np.minimum(np.where(p.exact, np.abs(claimed - ratios), claimed - ratios), 1e6)
-    excess[node.high - node.low <= 1e-9 * node.low] = 0.0
-    fractional = np.abs(values - np.round(values)).max(initial=0.0) > integers.WHOLE
+    excess = np.minimum(np.where(p.exact, np.abs(claimed - ratios), claimed - ratios), 1 / INTERIOR_ZERO)
+    excess[node.high - node.low <= ZERO * node.low] = 0.0
+    fractional = np.abs(values - np.round(values)).max(initial=0.0) > WHOLE
     if fractional and np.maximum(excess, 0.0) @ relaxed.prices < _RATIO_SHARE * (relaxed.solution.value - incumbent):
         return split_integers(node, values)
-    i = int(np.argmax(excess * (relaxed.prices + 1e-6 * relaxed.prices.max() + 1e-12)))
-    if excess[i] <= 1e-11 * max(abs(claimed[i]), 1.0) or node.depth > 200 * p.count:
+    i = int(np.argmax(excess * (relaxed.prices + INTERIOR_ZERO * relaxed.prices.max() + EXACT)))
+    if excess[i] <= EXACT * max(abs(claimed[i]), 1.0) or node.depth > 200 * p.count:
         # Exact as far as the solver can tell; what is left of the gap is rounding.
         return split_integers(node, values) or (split_blindly(p, node) if node.failures else [])
     low, high = node.low[i], node.high[i]
     if low <= 0 or high == np.inf:
-        cornered = p.den.curvature[i] == AFFINE and (high < 1e-2 if low <= 0 else low > 1e2)
-        by_ratio = cornered and (node.depth % 3 > 0 or high < 1e-5 or low > 1e5)
+        cornered = p.den.curvature[i] == AFFINE and (high < 1 / _CORNER if low <= 0 else low > _CORNER)
+        by_ratio = cornered and (node.depth % 3 > 0 or high < 1 / _DEEP_CORNER or low > _DEEP_CORNER)
     else:
         size = max(abs(ratios[i]), abs(claimed[i]), 0.1)
         by_ratio = (
@@ -62,13 +64,13 @@ def propagate(p: Standard, node: Node) -> Node | None:
         return node
     region, forms = p.region.bounded(whole, node.integer_low, node.integer_high), p.den.forms
     least, most = region.interval(forms)
-    if (least > node.high * (1 + 1e-9)).any() or (most < node.low * (1 - 1e-9)).any():
+    if (least > node.high * (1 + EXACT)).any() or (most < node.low * (1 - EXACT)).any():
         return None
     entries = np.flatnonzero(whole[forms.indices] & (forms.data != 0))
     owner, columns, slopes = arrays.row_of_entry(forms)[entries], forms.indices[entries], forms.data[entries]
     # How many steps a column can take from the end where its denominator is least, and from the other end.
-    rise = np.floor((node.high - least)[owner] / np.abs(slopes) + 1e-6)
-    fall = np.floor((most - node.low)[owner] / np.abs(slopes) + 1e-6)
+    rise = np.floor((node.high - least)[owner] / np.abs(slopes) + WHOLE)
+    fall = np.floor((most - node.low)[owner] / np.abs(slopes) + WHOLE)
     lower, upper = region.lower.copy(), region.upper.copy()
     with np.errstate(invalid="ignore"):
         np.fmin.at(upper, columns, region.lower[columns] + np.where(slopes > 0, rise, fall))
@@ -98,15 +100,13 @@ def split_blindly(p: Standard, node: Node) -> list[Node]:
 def _split_denominator(p: Standard, node: Node, i: int, at: float) -> list[Node]:
     low, high = node.low[i], node.high[i]
     if high == np.inf:
-        cut = min(max(1.5 * at, 3 * low, 1e-3), max(1e3 * low, 1e3))
+        cut = min(max(1.5 * at, 3 * low, SMALL_VALUE), 1000 * max(low, 1.0))
     elif low <= 0:
         cut = float(np.clip(0.7 * at, 0.05 * high, 0.5 * high))
     else:
         share = np.log(np.clip(at, low, high) / low) / np.log(high / low)
         cut = low * (high / low) ** (0.5 + _TOWARDS_POINT * (share - 0.5))
-    # Beyond this, a solver's verdict on a node would be noise; the node keeps the bound it has.
-    reach = 1e10 if p.region.is_linear else 1e7
-    if not 1 / reach < cut < reach:
+    if not (low > 0 or cut > 1 / _REACH) or not (high < np.inf or cut < _REACH):
         return []
     node = replace(node, depth=node.depth + 1)
     return [replace(node, high=_with(node.high, i, cut)), replace(node, low=_with(node.low, i, cut))]
@@ -117,7 +117,7 @@ def _split_ratio(node: Node, i: int, claimed: float, actual: float) -> list[Node
     actual = actual if np.isfinite(actual) else max(low, claimed - max(abs(claimed), 1.0))
     cut = 0.5 * (claimed + max(actual, low))
     if np.isfinite(high - low):
-        if high - low <= 1e-10 * max(abs(high), 1.0):
+        if high - low <= FINE * max(abs(high), 1.0):
             return []
         cut = float(np.clip(cut, low + 0.2 * (high - low), high - 0.2 * (high - low)))
     node = replace(node, depth=node.depth + 1)

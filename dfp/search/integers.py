@@ -11,6 +11,7 @@ import numpy as np
 from cvxpy.error import SolverError
 
 from dfp.backends.solution import Termination
+from dfp.certificates.tolerances import WHOLE
 from dfp.program.arrays import Array
 from dfp.program.region import Region
 from dfp.program.standard import Standard
@@ -19,7 +20,6 @@ from dfp.search.tree import Settled, explore
 
 Box = tuple[Array, Array]  # bounds on the integer columns
 Method = Callable[[Standard, Run], Outcome]
-WHOLE = 1e-6
 
 
 def integer_search(p: Standard, run: Run, relax: Method) -> Outcome:
@@ -40,6 +40,8 @@ def integer_search(p: Standard, run: Run, relax: Method) -> Outcome:
 
 
 class _Search:
+    """Expands nodes, and keeps what their relaxations found besides points."""
+
     def __init__(self, p: Standard, run: Run, relax: Method) -> None:
         self.p, self.run, self.relax = p, run, relax
         self.columns = np.flatnonzero(p.region.integer)
@@ -62,7 +64,7 @@ class _Search:
                 raise Settled(found)
             self.negative = found
             return found.bound, []
-        bound = min(bound, found.bound) if found.accurate else bound
+        bound = min(bound, found.bound)
         if leaf or found.point is None or bound <= self.run.cutoff:
             return bound, split(box, None)
         values = found.point[self.columns]

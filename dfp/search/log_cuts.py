@@ -8,18 +8,22 @@ however widely the numerator ranges.
 
 import numpy as np
 
+from dfp.certificates.tolerances import TINY
 from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
-from dfp.program.region import Cone, Region
+from dfp.program.cones import Cone
+from dfp.program.region import Region
 from dfp.program.standard import Standard
 
 
 class LogCuts:
+    """One cut for each logarithm of a ratio."""
+
     def __init__(self, p: Standard, outer: Region) -> None:
         """Find the exponential cones (x, c, a + b r) among those that involve a ratio's column r."""
         self._width = width = p.region.width
         found = []
-        for cone, start in zip(outer.cones, outer.cone_starts, strict=True):
+        for cone, start in zip(outer.cones, outer.cone_rows.starts, strict=True):
             if cone.kind == "exp":
                 x, y, z = (arrays.to_vector(outer.conic, start + row) for row in range(3))
                 (which,) = z[p.column].nonzero()
@@ -40,7 +44,7 @@ class LogCuts:
         usable = self.usable(low, high)
         low, high = low[self.ratio][usable], high[self.ratio][usable]
         middle = np.sqrt(low * high)
-        slope = np.log1p((high - low) / low) / np.maximum(high - low, 1e-300)
+        slope = np.log1p((high - low) / low) / np.maximum(high - low, TINY)
         rows = np.zeros((len(low), 3, self._width))
         rows[:, 0] = self._x[usable] + slope[:, None] * self._d[usable]
         rows[:, 0, 0] += np.log(low / middle) - slope * low

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dfp.algorithms.domain import ZERO
+from dfp.certificates.tolerances import EXACT, ZERO
 from dfp.program.arrays import Array
 from dfp.program.standard import Standard
 
@@ -10,6 +10,8 @@ _MOST_WORK = 4e6  # entries in one table of exchanges
 
 
 class Neighbours:
+    """The columns of the ratios and rows as dense tables, so that all moves are tried at once."""
+
     def __init__(self, p: Standard) -> None:
         self._p, self._columns = p, np.flatnonzero(p.region.integer)
         forms = (p.num, p.den.forms, p.region.rows)
@@ -53,4 +55,4 @@ class Neighbours:
         )
         values = p.cost[p.column] @ (after(p.num @ point, self._num) / np.maximum(d, ZERO))
         values += after(np.zeros(1), p.cost[None, self._columns])[0]
-        return int(np.argmax(np.where(allowed & (values > values[0] + 1e-12 * abs(values[0])), values, -np.inf)))
+        return int(np.argmax(np.where(allowed & (values > values[0] + EXACT * abs(values[0])), values, -np.inf)))

@@ -13,12 +13,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from cvxpy.error import SolverError
 
 from dfp.backends.solution import Solution, Termination
+from dfp.certificates.tolerances import CERTIFIED, EXACT, INTERIOR_ZERO, ZERO
 from dfp.program import arrays
 from dfp.program.arrays import Array
-from dfp.program.ratios import CONVEX
 from dfp.program.region import Region
 from dfp.program.standard import Standard
 from dfp.search.lifted import Lifted, Node, Template, WorkingSet
@@ -28,6 +27,8 @@ _SMALL = 400  # nonzeros in all copies; below this, pricing costs more than it s
 
 
 class Relaxed(NamedTuple):
+    """The relaxation's answer at a node, and what branching needs from it."""
+
     solution: Solution  # over the problem's own columns
     claimed: Array  # each ratio, as the relaxation has it
     prices: Array
@@ -36,6 +37,8 @@ class Relaxed(NamedTuple):
 
 
 class Relaxation:
+    """Solves nodes. Every bound that it reports has passed the checker."""
+
     def __init__(self, p: Standard, run: Run, floors: Array, keep_integers: bool) -> None:
         self._p, self._run = p, run
         self._template = template = Template(p, keep_integers)
@@ -49,7 +52,7 @@ class Relaxation:
         if not self._on_demand:
             return node
         matrix, _ = self._template.rows(node, self._template.region(node))
-        tight = np.flatnonzero(np.abs(matrix @ point) <= 1e-9)
+        tight = np.flatnonzero(np.abs(matrix @ point) <= ZERO)
         keys = (np.arange(2 * self._p.count)[:, None] * self._template.height + tight).ravel()
         return replace(node, working=WorkingSet(np.flatnonzero(point), keys, keys[:0], keys[:0]))
 
@@ -60,11 +63,9 @@ class Relaxation:
         if working is None:
             everything = np.ones(region.width, bool), np.tile(present, (2 * k, 1))
             model = Lifted(template, node, region, matrix, *everything)
-            found = run.pool.solve(model.region, model.cost, "lifted", 1e3 * run.tolerance or 1e-6)
+            found = run.pool.solve(model.region, model.cost, "lifted", 1000 * run.tolerance or INTERIOR_ZERO)
             if found.value - found.error <= run.cutoff < found.bound:  # only a close call needs every digit
                 found = run.pool.solve(model.region, model.cost, "lifted", 0.02 * run.tolerance)
-            if found.end is Termination.INFEASIBLE:
-                self._confirm_empty(model.region, node)
             return self._report(model, found, None)
         columns, rows = self._masks(working, region, present)
         while True:
@@ -85,19 +86,11 @@ class Relaxation:
                 return self._report(model, found, None)
             if found.solved:
                 slack = (matrix @ model.copies(found.point)).T
-                broken = (slack < -1e-9) & present & ~rows
+                broken = (slack < -ZERO) & present & ~rows
                 if not len(entering) and not broken.any():
                     return self._report(model, found, _trim(working, model, found.point, slack))
                 rows = rows | broken
             columns[entering] = True
-
-    def _confirm_empty(self, region: Region, node: Node) -> None:
-        """On an unbounded set exp(x) soon overflows any solver, which then sees no point. Ask the linear rows."""
-        endless = np.isinf(node.high) & (self._p.den.curvature != CONVEX)
-        if endless.any() and "exp" in self._template.inner.cone_kinds:
-            rows_only = region.keep(np.ones(len(region.equal), bool), np.zeros(len(region.cones), bool))
-            if self._run.pool.solve(rows_only, np.zeros(region.width)).solved:
-                raise SolverError("The node's points may lie beyond the range of floating point.")
 
     def _masks(self, working: WorkingSet, region: Region, present: Array) -> tuple[Array, Array]:
         k = self._p.count
@@ -113,23 +106,20 @@ class Relaxation:
         """The best of the absent columns that could raise the bound."""
         if not absent.any():
             return np.zeros(0, int)
-        if found.duals is not None:
-            gains = model.column_gains(found.duals.rows) + self._p.cost
-        elif (ray := _checked(self._run.pool.highs("lifted").farkas(), model.region)) is not None:
-            gains = model.column_gains(ray)
-        else:
+        if found.duals is None:
             return np.flatnonzero(absent)
-        entering = np.flatnonzero(absent & (gains > 1e-9))
+        gains = model.column_gains(found.duals.rows) + self._p.cost * found.solved
+        entering = np.flatnonzero(absent & (gains > 0))
         return entering[np.argsort(-gains[entering])[: max(8, len(model.own) // 4)]]
 
     def _report(self, model: Lifted, found: Solution, working: WorkingSet | None) -> Relaxed:
         template, k = self._template, self._p.count
-        if not len(found.point) or found.bound <= self._run.cutoff:
+        if not found.solved or found.bound <= self._run.cutoff:
             return Relaxed(found, np.zeros(k), np.ones(k), np.zeros(k), working)
         copies = model.copies(found.point).T.reshape(k, 2, -1)
         n, d = (np.einsum("ij,icj->ic", forms, copies) for forms in (template.num, template.den))
-        ends = n / np.maximum(d, 1e-12)
-        spreads = np.where((d > 1e-12).all(axis=1), np.abs(ends[:, 0] - ends[:, 1]), np.inf)
+        ends = n / np.maximum(d, EXACT)
+        spreads = np.where((d > EXACT).all(axis=1), np.abs(ends[:, 0] - ends[:, 1]), np.inf)
         point = model.point(found.point)
         return Relaxed(replace(found, point=point), *model.claims(point, found.duals), spreads, working)
 
@@ -140,19 +130,8 @@ def _among(keys: Array, chosen: Array) -> Array:
     return table[keys]
 
 
-def _checked(ray: Array | None, region: Region) -> Array | None:
-    """A certificate of infeasibility, scaled, if it holds."""
-    if ray is None or len(ray) != len(region.equal) or not ray.any():
-        return None
-    ray = ray / np.abs(ray).max()
-    reduced = arrays.combine(ray, region.rows)
-    reduced[np.abs(reduced) <= 1e-9] = 0.0
-    most = region.interval(arrays.from_vector(reduced))[1][0]
-    return ray if most < 0 and ray[~region.equal].min(initial=0.0) >= -1e-9 else None
-
-
 def _trim(working: WorkingSet, model: Lifted, solution: Array, slack: Array) -> WorkingSet:
     """Without the columns at zero and the rows with room, which the children will probably not need."""
     used = (solution[: len(model.own)] != 0) | _among(model.own, working.basic_columns)
-    tight = (slack.ravel()[model.which] <= 1e-7) | _among(model.which, working.tight_rows)
+    tight = (slack.ravel()[model.which] <= CERTIFIED) | _among(model.which, working.tight_rows)
     return working._replace(columns=model.own[used], rows=model.which[tight])

@@ -7,6 +7,7 @@ import numpy as np
 
 from dfp.backends.pool import Pool
 from dfp.backends.solution import Termination
+from dfp.certificates.tolerances import CERTIFIED, FINE
 from dfp.program.arrays import Array
 from dfp.program.region import Duals
 
@@ -24,16 +25,17 @@ class Outcome:
     bound: float = np.inf
     duals: Duals | None = None
     weights: Array | None = None
-    accurate: bool = True
     note: str = ""  # may hold {ratio} and {denominator}, which stand for the culprit's
-    culprit: int = -1
+    culprit: int = -1  # the user's index of the ratio that the note is about
+    path_end: Array | None = None  # if unbounded or unattained: the ray or point that the path from `point` leads to
 
 
+RUNAWAY = 1e12  # a scaled objective beyond this is taken to be growing for ever, with no claim that it is
 INFEASIBLE = Outcome(Termination.INFEASIBLE, bound=-np.inf)
 
 
 def _usual_tolerance(value: float) -> float:
-    return max(1e-7 * abs(value), 1e-10)
+    return max(CERTIFIED * abs(value), FINE)
 
 
 class Run:

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from dfp._errors import DenominatorError, DFPError
 from dfp.rules import atoms
 from dfp.rules.messages.printing import describe, show
-from dfp.rules.spellings.quadratics import Indefinite, factor
+from dfp.rules.spellings.factors import Indefinite, factor
 from dfp.rules.spellings.rewrites import Rewriter
 from dfp.rules.tree import Expression, children, nodes, varies
 

@@ -10,23 +10,19 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from dfp.program.arrays import Array
 from dfp.rules import atoms
 from dfp.rules.linear import Combination, coefficients, expand, value_of
+from dfp.rules.spellings.factors import Indefinite, factor
 from dfp.rules.tree import Expression, flat, nodes, varies
 
 _MOST_ENTRIES = 500  # of a vector of square roots that has to be taken entry by entry
-_LARGEST_DENSE = 3000
-
-
-class Indefinite(Exception):
-    def __init__(self, eigenvalue: float, dips: bool = False) -> None:
-        self.eigenvalue, self.dips = eigenvalue, dips  # `dips`: convex, but negative somewhere
 
 
 class Root(NamedTuple):
+    """A square root, as a norm."""
+
     norm: Expression
     uses_parameters: bool  # whether it holds their present values
 
@@ -112,13 +108,23 @@ def _matrix_of(node: Expression, weights: Array) -> Any:
 
 
 def _stacked_norm(pieces: list[tuple[Expression, Any]], constant: float) -> Expression:
-    vectors = [root @ flat(x) for x, root in pieces if root.shape[0]]
+    vectors = [_weighted(x, root) for x, root in pieces if root.shape[0]]
+    if len(vectors) == 1 and not constant and not vectors[0].is_affine() and vectors[0].shape == ():
+        return vectors[0]
     if constant > 0 or not vectors:
         vectors.append(cp.Constant([np.sqrt(constant)]))
     if len(vectors) > 1 and not all(vector.is_affine() for vector in vectors):
         # A norm is monotone only where all of its argument has one sign.
-        vectors = [cp.norm(vector, 2) for vector in vectors]
+        vectors = [vector if vector.shape == () else cp.norm(vector, 2) for vector in vectors]
     return cp.norm(vectors[0] if len(vectors) == 1 else cp.hstack(vectors), 2)
+
+
+def _weighted(x: Expression, root: Any) -> Expression:
+    """A vector as long as `root @ x`. The image under a kept form stays whole, inside a norm of its own."""
+    is_image = isinstance(x, atoms.MatMul) and isinstance(x.args[0], cp.Parameter)
+    if is_image and sp.issparse(root) and root.nnz == x.size and np.ptp(root.data) == 0:
+        return float(root.data[0]) * cp.norm(x, 2)
+    return root @ flat(x)
 
 
 def _multiplied_out(forms: list[Any], linear: list[tuple[Array, Expression]], constant: float) -> Expression:
@@ -138,64 +144,3 @@ def _multiplied_out(forms: list[Any], linear: list[tuple[Array, Expression]], co
         factor(total[:-1, :-1])
         raise Indefinite(whole.eigenvalue, dips=True) from None
     return _stacked_norm([(cp.hstack([*map(flat, variables), np.ones(1)]), root)], 0.0)
-
-
-def factor(matrix: Any) -> Any:
-    """R with R^H R = matrix. Eigenvalues that are negative by rounding count as zero."""
-    if sp.issparse(matrix) and matrix.nnz <= 0.2 * matrix.shape[0] ** 2 + matrix.shape[0]:
-        return _sparse_factor(sp.csr_array(matrix))
-    dense = np.asarray(matrix.toarray() if sp.issparse(matrix) else matrix)
-    try:
-        root = np.linalg.cholesky(dense).conj().T
-        if np.abs(root.diagonal()).min() > 1e-6 * np.abs(root.diagonal()).max():
-            return root
-    except np.linalg.LinAlgError:
-        pass
-    return _by_eigenvalues(dense, 0.0)
-
-
-def _by_eigenvalues(dense: Array, scale: float) -> Array:
-    values, vectors = np.linalg.eigh(dense)
-    _require_semidefinite(values[0], max(scale, values[-1]))
-    kept = values > max(1e-15 * len(values) * values[-1], 0.0)
-    return np.sqrt(values[kept])[:, None] * vectors[:, kept].conj().T
-
-
-def _require_semidefinite(smallest: float, largest: float) -> None:
-    if -smallest > max(1e-8 * largest, min(1e-10, 1e-5 * largest)):
-        raise Indefinite(float(smallest))
-
-
-def _sparse_factor(matrix: Any) -> Any:
-    size, diagonal = matrix.shape[0], matrix.diagonal().real
-    _, block = connected_components(abs(matrix), directed=False)
-    lone = np.bincount(block)[block] == 1
-    _require_semidefinite(diagonal.min(), diagonal.max())
-    identity = sp.eye_array(size, format="csr")
-    kept = np.flatnonzero(lone & (diagonal > 0))
-    roots = [sp.diags_array(np.sqrt(diagonal[kept])) @ identity[kept]] if len(kept) else []
-    rest = np.flatnonzero(~lone)
-    if len(rest) and (root := _sparse_cholesky(matrix[rest][:, rest])) is not None:
-        roots.append(root @ identity[rest])
-    elif len(rest):
-        rest = rest[np.argsort(block[rest], kind="stable")]
-        for members in np.split(rest, 1 + np.flatnonzero(np.diff(block[rest]))):
-            part = matrix[members][:, members]
-            root = None
-            if len(members) > _LARGEST_DENSE:  # singular and large: move it just off singular instead
-                root = _sparse_cholesky(part + 1e-11 * diagonal.max() * sp.eye_array(len(members)))
-            root = sp.csr_array(_by_eigenvalues(part.toarray(), diagonal.max())) if root is None else root
-            roots.append(root @ identity[members])
-    return sp.csr_array(sp.vstack(roots)) if roots else sp.csr_array((0, size))
-
-
-def _sparse_cholesky(matrix: Any) -> Any:
-    """LU with no pivoting off the diagonal is L D L' for a definite matrix. None for any other."""
-    try:
-        lu = sp.linalg.splu(sp.csc_array(matrix), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    except RuntimeError:
-        return None
-    pivots = lu.U.diagonal().real
-    if not np.array_equal(lu.perm_r, lu.perm_c) or pivots.min() <= 1e-12 * pivots.max():
-        return None
-    return sp.csr_array(sp.diags_array(1 / np.sqrt(pivots)) @ lu.U)[:, lu.perm_c]

@@ -1,7 +1,7 @@
 """Exact rewrites of the ways that people spell a ratio.
 
 Each rule takes a node whose arguments are already rewritten, and returns an expression with the same value
-all over the node's domain, or None. No rule applies to an expression that is DCP as it stands.
+all over the node's domain, or None. What is DCP as it stands stays so.
 """
 
 from collections.abc import Callable
@@ -11,8 +11,10 @@ import cvxpy as cp
 import numpy as np
 
 from dfp.rules import atoms
+from dfp.rules.spellings.factors import Indefinite
 from dfp.rules.spellings.gains import net_gain
-from dfp.rules.spellings.quadratics import Indefinite, square_root
+from dfp.rules.spellings.kept_forms import KeptForm, image_under_factor, multiplied_out
+from dfp.rules.spellings.quadratics import square_root
 from dfp.rules.tree import Expression, nodes, transform, varies
 
 
@@ -21,6 +23,8 @@ class Rewriter:
     """Applies the rules, and remembers what they leave out of the expressions."""
 
     domain: list[cp.Constraint] = field(default_factory=list)
+    nonzero: list[Expression] = field(default_factory=list)  # denominators that are no longer divided by
+    kept: list[KeptForm] = field(default_factory=list)
     uses_parameters: bool = False  # whether some rewrite holds their present values
     indefinite: list[tuple[Expression, Indefinite]] = field(default_factory=list)  # square roots left alone
     _done: dict[int, Expression] = field(default_factory=dict)
@@ -65,6 +69,35 @@ class Rewriter:
                 if isinstance(node, kinds) and (new := rule(node, self)) is not None:
                     return self.trace(new, typed)
         return self.trace(node, typed)
+
+
+def form_as_squares(node: Expression, rewriter: Rewriter) -> Expression | None:
+    """x' S x -> sum_squares(R x), or its negative. CVXPY's own factor drops a variable that is in small units."""
+    x, matrix = node.args
+    if varies(matrix) or not x.is_affine() or x.size == 0:
+        return None
+    # A parameter keeps its declared curvature, or the problem would change its class with the value.
+    negative = (
+        matrix.is_nsd() and not matrix.is_psd() if matrix.parameters() else matrix.value.diagonal().real.sum() < 0
+    )
+    try:
+        image, kept = image_under_factor(x, matrix, -1 if negative else 1)
+    except Indefinite:
+        return None
+    rewriter.kept += [kept] if kept else []
+    rewriter.uses_parameters |= bool(matrix.parameters()) and not kept
+    squares = -cp.sum_squares(image) if negative else cp.sum_squares(image)
+    return cp.reshape(squares, node.shape, order="F") if node.shape else squares
+
+
+def tall_as_form(node: Expression, rewriter: Rewriter) -> Expression | None:
+    """norm(A x), sum_squares(A x) -> the same of R x, for a tall A with A'A = R'R"""
+    is_squares = isinstance(node, atoms.QuadOverLin) and node.size == 1 and not varies(node.args[1])
+    if not (is_squares or atoms.is_euclidean_norm(node)) or (kept := multiplied_out(node.args[0])) is None:
+        return None
+    rewriter.kept.append(kept)
+    short = cp.quad_over_lin(kept.image, node.args[1]) if is_squares else cp.norm(kept.image, 2)
+    return cp.reshape(short, node.shape, order="F") if node.shape else short
 
 
 def root_of_quadratic(node: Expression, rewriter: Rewriter) -> Expression | None:
@@ -121,6 +154,7 @@ def reciprocal_of_quotient(node: Expression, rewriter: Rewriter) -> Expression |
     top, bottom = node.args
     if varies(top) or not atoms.is_quotient(bottom):
         return None
+    rewriter.nonzero.append(bottom.args[1])
     return cp.multiply(top, bottom.args[1]) / bottom.args[0]
 
 
@@ -228,6 +262,8 @@ def minimum_of_function(node: Expression, rewriter: Rewriter) -> Expression | No
 
 Rule = Callable[[Expression, Rewriter], Expression | None]
 RULES: tuple[tuple[type | tuple[type, ...], Rule], ...] = (
+    (atoms.QuadForm, form_as_squares),
+    ((atoms.Pnorm, atoms.QuadOverLin), tall_as_form),
     (atoms.Power, root_of_quadratic),
     (atoms.MatMul, product_with_reciprocal),
     (atoms.Div, reciprocal_of_quotient),

@@ -1,0 +1,116 @@
+"""From a solver's proposal to a checked solution, spending more on the multipliers only while they fall short."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from dfp.backends.polish import exact_vectors, without_residual
+from dfp.backends.solution import EMPTY, Solution, Termination
+from dfp.certificates.bounds import Box, DualBound, dual_bound, farkas_bound
+from dfp.certificates.box import proved_box
+from dfp.certificates.points import holds, is_ray, within_bounds
+from dfp.certificates.tolerances import CERTIFIED, EXACT, ROUNDING
+from dfp.program import arrays
+from dfp.program.arrays import Array
+from dfp.program.region import Duals, Region
+
+_REPAIRS = 4
+
+
+def optimum(
+    region: Region,
+    cost: Array,
+    point: Array,
+    duals: Duals,
+    wanted: Callable[[float], float],
+    noise: Array | float,
+    vertex: bool,
+) -> tuple[Solution, Array]:
+    """What a point and multipliers prove, and a mask of the columns that keep the bound from the value.
+
+    `wanted` gives the error that would do at a value, and `noise` is the solver's own in each entry of the point.
+    """
+    point = within_bounds(region, point)
+    value, tolerance = float(cost @ point), EXACT if vertex else CERTIFIED
+    allowed = wanted(value)
+
+    def check(duals: Duals, box: Box | None) -> DualBound:
+        return dual_bound(region, cost, duals, point, box, tolerance)
+
+    def loose(bound: DualBound) -> Array:
+        excess = bound.charges - bound.duals.bounds * point
+        # Multipliers that fit the solver's own complementarity are not at fault, and no repair would help.
+        far = excess > np.abs(bound.duals.bounds) * (1 + np.abs(point))
+        return (excess > 0.1 * allowed / np.sqrt(region.width)) & (far | ~np.isfinite(excess))
+
+    best = check(duals, None)
+    faulty = np.zeros(region.width, bool)
+    if best.value - value > allowed + 2 * ROUNDING * best.terms:
+        best = _improved(region, cost, best, check, loose, value, value + allowed)
+        faulty = loose(best)
+    duals, slack = best.duals, region.rows @ point
+    # Where the point is outside, its value is too high by the breach at the multiplier's price.
+    overshoot = np.minimum(duals.rows * slack, 0.0).sum()
+    if region.cones:
+        overshoot += np.minimum(np.bincount(region.cone_of_row, duals.cones * (region.conic @ point)), 0.0).sum()
+    error = max(abs(best.value - value) - 2 * ROUNDING * best.terms, 0.0) - float(overshoot)
+    accurate = holds(region, point, 2 * CERTIFIED, noise)
+    size = best.terms * (2 * ROUNDING if vertex else CERTIFIED)
+    return Solution(Termination.SOLVED, point, value, best.value, duals, accurate, error, size), faulty
+
+
+def emptiness(region: Region, duals: Duals) -> Solution | None:
+    """The verdict that the region is empty, if these multipliers or ones near them prove it."""
+
+    def check(duals: Duals, box: Box | None) -> DualBound:
+        return farkas_bound(region, duals, box)
+
+    def loose(bound: DualBound) -> Array:
+        return bound.charges > -0.1 * bound.charges[bound.charges < 0].sum() / region.width
+
+    best = check(duals, None)
+    if not best.value < 0:
+        best = _improved(region, np.zeros(region.width), best, check, loose, None, np.nextafter(0.0, -1.0))
+    return replace(EMPTY, duals=best.duals) if best.value < 0 else None
+
+
+def growth(region: Region, cost: Array, ray: Array) -> Solution | None:
+    """The verdict that the cost is unbounded, if this ray or one near it proves that."""
+    for exact in exact_vectors(region, ray):
+        if is_ray(region, cost, exact):
+            return Solution(Termination.UNBOUNDED, exact / np.abs(exact).max(), np.inf, np.inf)
+    return None
+
+
+def _improved(
+    region: Region,
+    cost: Array,
+    first: DualBound,
+    check: Callable[[Duals, Box | None], DualBound],
+    loose: Callable[[DualBound], Array],
+    level: float | None,
+    enough: float,
+) -> DualBound:
+    """Repair the multipliers; and price what is left over a propagated box, of the points that reach `level`."""
+    best = last = first
+    columns, box = np.zeros(region.width, bool), None
+    for turn in range(_REPAIRS):
+        faulty = loose(last)
+        faulty[0] = False
+        if not faulty.any():
+            break
+        columns |= faulty
+        last = check(without_residual(region, cost, last.duals, columns), box)
+        best = min(best, last, key=lambda bound: bound.value)
+        if best.value > enough and turn == 0:
+            if level is not None:
+                region_above = region.add_rows(arrays.from_vector(cost - level * np.eye(1, region.width)[0]))
+            box = proved_box(region if level is None else region_above)
+            if (box[0] > box[1]).any():
+                return best._replace(value=-np.inf if level is None else level)
+            last = check(first.duals, box)
+            best, columns = min(best, last, check(best.duals, box), key=lambda bound: bound.value), columns & False
+        if best.value <= enough:
+            break
+    return best

@@ -1,0 +1,96 @@
+"""The path behind `unbounded` and `unattained`, followed in the user's own expressions.
+
+It runs from a feasible point to an end, which is a ray or a point where the objective has no value. Each stop on
+it is ten times as far out, or a tenth as far from the end, as the one before.
+"""
+
+import math
+from collections.abc import Iterator
+from fractions import Fraction
+
+import numpy as np
+
+from dfp.certificates.tolerances import CERTIFIED, EXACT
+from dfp.conic.compiler import Compiler
+from dfp.engine.evaluation import Evaluation
+from dfp.engine.points import evaluate_point
+from dfp.presolve.presolved import Presolved
+from dfp.program import arrays
+from dfp.program.arrays import Array
+from dfp.rules.messages.printing import show
+
+_STOPS = 7
+_DISTANT = (1e12, 1e24, 1e48)  # more stops on a ray, to meet any limit however far
+_KEEPS_GROWING = 0.9  # the share of one step's gain that the next must make; a logarithm makes all of it
+
+
+class Path:
+    """`stops` are the evaluations along it, or none if it leaves the feasible set."""
+
+    def __init__(self, compiler: Compiler, presolved: Presolved, start: Array, end: Array) -> None:
+        self._compiler, self._presolved, self._start, self._end = compiler, presolved, start, end
+        self.is_ray = not end[0] > 0
+        self.stops: list[Evaluation] = []
+        self.left_at: Evaluation | None = None
+        for number, point in enumerate(self._along_ray() if self.is_ray else self._into_end()):
+            seen = evaluate_point(compiler, presolved, point)
+            if seen.zero is not None or not (math.isfinite(seen.value) and seen.violation < np.inf):
+                if number > 3:  # floating point gave out
+                    break
+                self.stops, self.left_at = [], seen
+                break
+            if not seen.feasible:
+                self.stops, self.left_at = [], seen
+                break
+            self.stops += [seen] * (number < _STOPS)
+
+    def grows(self, sense: int) -> bool:
+        """Whether the objective improves along the path, and does not level off."""
+        values = sense * np.array([seen.value for seen in self.stops[-3:]])
+        if len(values) < 3:
+            return False
+        first, second = np.diff(values)
+        return bool(first > EXACT * np.abs(values).max() and second >= _KEEPS_GROWING * first)
+
+    def running(self) -> str:
+        """The variables that run off along a ray."""
+        (first, last), variables = (self.stops[i].values for i in (0, -1)), self._compiler.model.variables
+        names = []
+        for v in variables:
+            moved = abs(last[v.id] - first[v.id]) > 0
+            entries = np.argwhere(moved.toarray() if hasattr(moved, "toarray") else np.atleast_1d(moved))
+            names += (
+                [v.name()]
+                if len(entries) == v.size > 0
+                else [f"{show(v)}[{', '.join(map(str, at))}]" for at in entries[:6]]
+            )
+        return ", ".join(names[:6]) + ", ..." * (len(names) > 6)
+
+    def _along_ray(self) -> Iterator[Array]:
+        p, ray = self._presolved.standard, self._end / np.abs(self._end).max()
+        # Begin where the ray outweighs the start in each form that it moves.
+        forms = arrays.stack([p.num, p.den.forms, arrays.from_vector(p.cost)], len(ray))
+        slopes = np.abs(forms @ ray)
+        moves = slopes > CERTIFIED * arrays.terms(forms, ray)
+        ray = _whole(ray, p.region.integer)
+        first = np.ceil((arrays.terms(forms, self._start)[moves] / np.abs(forms @ ray)[moves]).max(initial=1.0))
+        for length in (*10.0 ** np.arange(_STOPS), *_DISTANT):
+            yield self._start + first * length * ray
+
+    def _into_end(self) -> Iterator[Array]:
+        end = self._end / self._end[0]
+        for share in 0.1 ** np.arange(_STOPS):
+            yield end + share * (self._start - end)
+
+
+def _whole(ray: Array, integer: Array) -> Array:
+    """A multiple of the ray that moves the integer columns by whole numbers."""
+    steps = np.unique(np.abs(ray[integer & (ray != 0)]))
+    if not len(steps):
+        return ray
+    ray = (
+        ray
+        / steps[0]
+        * math.lcm(*(Fraction(step / steps[0]).limit_denominator(1000).denominator for step in steps[:20]))
+    )
+    return np.where(integer, np.round(ray), ray)

@@ -1,0 +1,65 @@
+"""From a point of the standard form to the user's variables, on their attributes and their atoms' domains."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dfp.backends.polish import nearest_zero
+from dfp.certificates.box import proved_box
+from dfp.certificates.tolerances import ROUNDING, SMALL_VALUE
+from dfp.conic.compiler import Compiler
+from dfp.conic.state import holding
+from dfp.engine.evaluation import Evaluation, evaluate
+from dfp.presolve.presolved import Presolved
+from dfp.program import arrays
+from dfp.program.arrays import Array
+from dfp.rules import atoms
+from dfp.rules.linear import coefficients
+from dfp.rules.model import Model
+
+
+def evaluate_point(compiler: Compiler, presolved: Presolved, point: Array) -> Evaluation:
+    p, model = presolved.standard, compiler.model
+    values = compiler.values(presolved.point(point))
+    for variable in model.variables:
+        if variable.attributes["PSD"] or variable.attributes["NSD"]:
+            values[variable.id] = variable.project(values[variable.id])
+
+    def ranges() -> dict[int, Any]:
+        lower, upper = proved_box(presolved.reduction.simplified.region, rounds=2)
+        widths = compiler.values(np.clip(np.nan_to_num(upper - lower, nan=1.0), 0.0, 1.0))
+        return {key: np.abs(width.toarray() if sp.issparse(width) else width) for key, width in widths.items()}
+
+    near_zero = bool(model.rewriter.nonzero) or any(
+        ((group.floor <= 0) & (group.forms @ point < SMALL_VALUE)).any() for group in (p.den, p.limit_den)
+    )
+    seen = evaluate(model, values, ranges, near_zero)
+    if (np.isnan(seen.value) or seen.violation == np.inf) and (inside := _into_domains(model, values)) is not None:
+        return evaluate(model, inside, ranges, near_zero)
+    return seen
+
+
+def _into_domains(model: Model, values: Mapping[int, Any]) -> dict[int, Any] | None:
+    """The nearest point at which no affine argument has slipped out of its atom's domain, as below a root's zero."""
+    roots = [model.objective.expr, *(arg for constraint in model.constraints for arg in constraint.args)]
+    limits = [c.expr for root in roots for c in root.domain if isinstance(c, atoms.Inequality)]
+    limits = [e for e in limits if e.is_affine() and e.variables() and all(v.is_real() for v in e.variables())]
+    variables = list({id(v): v for e in limits for v in e.variables()}.values())
+    if not variables or any(sp.issparse(values[v.id]) for v in variables):
+        return None
+    with holding(model.variables, {}):
+        forms = sp.csr_array(sp.vstack([coefficients(e, variables) for e in limits]))
+    x = np.concatenate([*(np.ravel(values[v.id], order="F") for v in variables), [1.0]])
+    movable = np.concatenate(
+        [*(np.full(v.size, not (v.attributes["integer"] or v.attributes["boolean"])) for v in variables), [0]]
+    )
+    held = np.zeros(forms.shape[0], bool)
+    for _ in range(3):
+        if not (outside := forms @ x > 0).any():
+            break
+        part = arrays.take(forms, held := held | outside)
+        x = nearest_zero(part, x, np.abs(x) * movable, -ROUNDING * arrays.terms(part, x))
+    pieces = np.split(x, np.cumsum([v.size for v in variables]))
+    return {**values, **{v.id: piece.reshape(v.shape, order="F") for v, piece in zip(variables, pieces, strict=False)}}
