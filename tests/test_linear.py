@@ -82,7 +82,10 @@ def test_parametric_function_over_a_cone():
     risk, constraints = cp.norm(np.linalg.cholesky(cov).T @ w), [cp.sum(w) == 1]
     problem = cp.Problem(cp.Maximize(mu @ w / risk), constraints)
     F = dfp.parametric(problem)
-    assert F(0.7) == near(cp.Problem(cp.Maximize(mu @ w - 0.7 * risk), constraints).solve(), 1e-5, 1e-8)
+    exact = cp.Problem(cp.Maximize(mu @ w - 0.7 * risk), constraints).solve(
+        "CLARABEL", tol_gap_abs=1e-13, tol_gap_rel=1e-13
+    )
+    assert F(0.7) == near(exact, 1e-5, 1e-8)
     assert F.slope(0.7) == near(-risk.value, 1e-4)
     assert (F(0), F.slope(0)) == (near(mu.max()), near(-np.sqrt(cov.diagonal()[mu.argmax()]), 1e-3))
     assert F.inverse(0.02) == near(dfp.solve(cp.Maximize((mu @ w - 0.02) / risk), constraints).value)

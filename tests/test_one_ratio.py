@@ -227,4 +227,5 @@ def test_nothing_stale_stays():
     assert constraints[0].dual_value is not None
     floor.value = 9.0
     assert dfp.solve(problem).value == problem.value == -np.inf
-    assert (problem.status, x.value, constraints[0].dual_value) == ("infeasible", None, None)
+    assert (problem.status, x.value) == ("infeasible", None)
+    assert problem.constraints[-1].dual_value > 0  # now the floor's share in the proof; it had room before

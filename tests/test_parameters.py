@@ -16,6 +16,8 @@ from helpers import assert_optimal, market, near, random_sum
 from scipy.optimize import linprog
 
 import dfp
+from dfp.backends.clarabel import Clarabel
+from dfp.backends.solution import Proposal
 from dfp.engine import session
 
 
@@ -159,7 +161,7 @@ def test_sweep_on_a_cluster(branches):
         assert any(client.run(lambda: "dfp" in __import__("sys").modules).values())
 
 
-def test_a_failing_scenario_loses_no_other():
+def test_a_failing_scenario_loses_no_other(monkeypatch):
     x, top, bottom = (
         cp.Variable(bounds=[0, 1]),
         cp.Parameter(value=4.0, name="top"),
@@ -183,7 +185,8 @@ def test_a_failing_scenario_loses_no_other():
     ):
         assert result.status == "invalid" and words in result.message and result.value_of(x) is None
     assert (top.value, bottom.value) == (4, None)
+    monkeypatch.setattr(Clarabel, "propose", lambda *_: Proposal(None, "injected"))
     with pytest.warns(UserWarning, match="solver_error"):
-        (failed,) = dfp.solve_many(problem, [{bottom: 1}], solver="CLARABEL", solver_options={"max_iter": 1})
-    assert failed.status == "solver_error" and "Clarabel" in failed.message
+        (failed,) = dfp.solve_many(problem, [{bottom: 1}], solver="CLARABEL")
+    assert failed.status == "solver_error" and "CLARABEL" in failed.message
     assert dfp.solve_many(problem, []) == []

@@ -20,7 +20,15 @@ LAPLACIAN = BAND - sp.diags_array(np.r_[1.0, np.zeros(28), 1.0])
 long = cp.Variable(30)
 e = R @ u - 0.1
 
+TALL, WIDE = RNG.standard_normal((150, 3)), market(30)[1]
 SPELLINGS = {
+    rewrites.form_as_squares: [
+        cp.quad_form(u, S),
+        cp.quad_form(u, -LOW_RANK),
+        cp.quad_form(long - 1, WIDE),
+        cp.quad_form(long, BAND),
+    ],
+    rewrites.tall_as_form: [cp.norm(TALL @ u - 1), cp.sum_squares(TALL @ u + TALL**2 @ v), cp.std(TALL @ u)],
     rewrites.root_of_quadratic: [
         cp.sqrt(cp.quad_form(u, S)),
         cp.quad_form(u - c, S) ** 0.5,

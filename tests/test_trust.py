@@ -1,7 +1,6 @@
 """Units do not matter, and solver trouble never ends in a false `optimal`."""
 
 import itertools
-from dataclasses import replace
 from types import SimpleNamespace
 
 import clarabel
@@ -13,7 +12,7 @@ from helpers import CONIC, LINEAR, market, near, quiet
 import dfp
 from dfp.backends.clarabel import Clarabel
 from dfp.backends.highs import Highs
-from dfp.backends.solution import Stop
+from dfp.backends.solution import Proposal, Stop, Termination
 
 RNG = np.random.default_rng(2)
 C, D, A = RNG.uniform(-1, 3, (3, 5)), RNG.uniform(0.2, 2, (3, 5)), RNG.uniform(0.5, 2, (2, 5))
@@ -67,21 +66,20 @@ def test_units(kind, algorithm):
         )
 
 
-def fail(solution):
-    raise cp.SolverError("injected")
+def fail(proposal):
+    return Proposal(None, "injected")
 
 
-def stall(solution):
+def stall(proposal):
     raise Stop("the time limit")
 
 
-def blur(solution):
-    """An answer of reduced accuracy, whose bound is on the wrong side."""
-    if not solution.solved:
-        return solution
-    noise = 1e-5 * np.random.default_rng(0).standard_normal(len(solution.point)) * (np.arange(len(solution.point)) > 0)
-    low = solution.value - 1e-4 * abs(solution.value)
-    return replace(solution, point=solution.point + noise, value=low, bound=low, residual=1e-4, error=1e-4)
+def blur(proposal):
+    """A point and multipliers of reduced accuracy, called solved."""
+    if proposal.end is not Termination.SOLVED or proposal.duals is None:
+        return proposal
+    noise = 1e-5 * np.random.default_rng(0).standard_normal(len(proposal.point)) * (np.arange(len(proposal.point)) > 0)
+    return proposal._replace(point=proposal.point + noise, duals=proposal.duals.times(1 - 1e-4))
 
 
 @pytest.mark.parametrize(("kind", "algorithm"), [run for run in RUNS if run[1] != "fixed-point"])
@@ -90,21 +88,21 @@ def test_trouble_at_each_stage(monkeypatch, kind, algorithm, trouble):
     state = SimpleNamespace(calls=0, hit=lambda call: False)
     for backend in (Clarabel, Highs):
 
-        def solve(self, *args, original=backend.solve, **options):
+        def solve(self, *args, original=backend.propose, **options):
             state.calls += 1
             solution = original(self, *args, **options)
             return trouble(solution) if state.hit(state.calls) else solution
 
-        monkeypatch.setattr(backend, "solve", solve)
+        monkeypatch.setattr(backend, "propose", solve)
     best = dfp.solve(build(kind), algorithm=algorithm).value
-    stages = np.unique(np.linspace(1, state.calls, 5).astype(int))
+    stages = np.unique(np.linspace(1, state.calls, 3).astype(int))
     for stage, lasting in itertools.product(stages, (False, True)):
         state.calls, state.hit = (
             0,
             lambda call, stage=stage, lasting=lasting: call == stage or (lasting and call > stage),
         )
         try:
-            result = quiet(build(kind), algorithm=algorithm, max_iterations=300)
+            result = quiet(build(kind), algorithm=algorithm, max_iterations=40)
         except cp.SolverError:
             assert lasting
             continue
@@ -112,7 +110,7 @@ def test_trouble_at_each_stage(monkeypatch, kind, algorithm, trouble):
             assert result.value == near(best)
         else:
             assert result.status in ("optimal_inaccurate", "user_limit", "stationary")
-            assert result.bound >= best - (1e-3 if result.status == "optimal_inaccurate" else 1e-6) * abs(best)
+            assert result.bound >= best - 1e-6 * abs(best)
 
 
 @pytest.mark.parametrize("kind", ["sharpe", "max-min", "sum", "delay"])

@@ -58,7 +58,11 @@ def branch_and_bound(p: Standard, run: Run) -> Outcome:
     outcome = _Search(section, scaled, *box).solve()
     if outcome.end is Termination.SOLVED and outcome.point is not None:
         return replace(outcome, point=restore(outcome.point))
-    return replace(outcome, point=run.point, value=run.value)
+    if (end := outcome.path_end) is not None:
+        moves_inner = end[1:][inner].any()
+        start = inside.point if run.point is None else run.point
+        return replace(outcome, point=start, path_end=restore(end) if moves_inner else end[1:])
+    return replace(outcome, point=inside.point if run.point is None and p.is_sum else run.point, value=run.value)
 
 
 def first_box(p: Standard, run: Run) -> tuple[Node, list[Array]] | None:
@@ -195,6 +199,11 @@ class _Search:
     def _split_unbounded(self, node: Node) -> list[Node]:
         """Either prove the problem unbounded, or try to isolate the part where the relaxation is."""
         if node.depth < 4 and not node.failures:
+            if self.run.point is None and self.p.region.has_integers:
+                # With no bound to prune by, the tree might never find that no integers fit.
+                if (inside := find_point(self.p, self.run)).point is None:
+                    raise Settled(inside)
+                self._improve(inside.point, climb=False)
             self._examine_ratios()
         finite = np.isfinite(node.integer_high - node.integer_low).all()
         halves = branching.split_integers(node, None) if finite else []

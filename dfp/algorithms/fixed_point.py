@@ -10,6 +10,7 @@ shrinks when that denominator turns back. A sum is then maximised along the step
 step is made feasible again by a solve with the denominators held, where the tangent is exact.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -37,7 +38,8 @@ class Ray(Exception):
         self.outcome = Outcome(Termination.UNBOUNDED, point, np.inf, note=ALONG_A_RAY, path_end=ray)
 
 
-def fixed_point(p: Standard, run: Run) -> Outcome:
+def fixed_point(p: Standard, run: Run, search: Callable[[Standard, Run], Outcome] | None) -> Outcome:
+    """`search` is a global method, which runs until its first point if local moves find none."""
     ascent = Ascent(p, run)
     start = run.point
     if start is None:
@@ -45,6 +47,12 @@ def fixed_point(p: Standard, run: Run) -> Outcome:
         if inside.point is None:
             return inside
         start = ascent.complete(_with_positive_numerators(p, inside.point, run), attempts=40)
+    if start is None and search is not None:
+        first = Run(run.pool, lambda _: np.inf)
+        if (outcome := search(p, first)).end is not Termination.SOLVED:
+            return outcome
+        if (start := first.point) is not None:
+            run.offer(start, first.value)
     if start is None:
         raise SolverError(
             "The fixed-point scheme found no point that meets the constraints on ratios. "

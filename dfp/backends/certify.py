@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dfp.backends.polish import exact_vectors, without_residual
+from dfp.backends.polish import exact_vectors, without_noise, without_residual
 from dfp.backends.solution import EMPTY, Solution, Termination
 from dfp.certificates.bounds import Box, DualBound, dual_bound, farkas_bound
 from dfp.certificates.box import proved_box
@@ -15,7 +15,9 @@ from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.region import Duals, Region
 
-_REPAIRS = 4
+# In turn: the share below which multipliers are dropped as noise, and how many repairs may follow.
+_POLISHES = ((0.0, 1), (0.0, 2), (CERTIFIED, 3), (1e-5, 3))
+_FAR = 100  # a scaled bound beyond this can turn noise into a charge that matters
 
 
 def optimum(
@@ -67,7 +69,8 @@ def emptiness(region: Region, duals: Duals) -> Solution | None:
         return farkas_bound(region, duals, box)
 
     def loose(bound: DualBound) -> Array:
-        return bound.charges > -0.1 * bound.charges[bound.charges < 0].sum() / region.width
+        far = bound.charges > _FAR * np.abs(bound.duals.bounds)
+        return far & (bound.charges > -0.1 * bound.charges[bound.charges < 0].sum() / region.width)
 
     best = check(duals, None)
     if not best.value < 0:
@@ -93,24 +96,30 @@ def _improved(
     enough: float,
 ) -> DualBound:
     """Repair the multipliers; and price what is left over a propagated box, of the points that reach `level`."""
-    best = last = first
-    columns, box = np.zeros(region.width, bool), None
-    for turn in range(_REPAIRS):
-        faulty = loose(last)
-        faulty[0] = False
-        if not faulty.any():
-            break
-        columns |= faulty
-        last = check(without_residual(region, cost, last.duals, columns), box)
-        best = min(best, last, key=lambda bound: bound.value)
-        if best.value > enough and turn == 0:
-            if level is not None:
-                region_above = region.add_rows(arrays.from_vector(cost - level * np.eye(1, region.width)[0]))
-            box = proved_box(region if level is None else region_above)
+    best, box = first, None
+    for cut, repairs in _POLISHES:
+        last = (
+            check(without_noise(region, first.duals, cut), box)
+            if cut
+            else first
+            if box is None
+            else check(first.duals, box)
+        )
+        columns = np.zeros(region.width, bool)
+        for turn in range(repairs + 1):
+            best = min(best, last, key=lambda bound: bound.value)
+            faulty = loose(last)
+            faulty[0] = False
+            if best.value <= enough:
+                return best
+            if not faulty.any() or turn == repairs:
+                break
+            last = check(without_residual(region, cost, last.duals, columns := columns | faulty), box)
+        if box is None:
+            above = [] if level is None else [arrays.from_vector(cost - level * np.eye(1, region.width)[0])]
+            box = proved_box(region.add_rows(*above) if above else region)
             if (box[0] > box[1]).any():
                 return best._replace(value=-np.inf if level is None else level)
-            last = check(first.duals, box)
-            best, columns = min(best, last, check(best.duals, box), key=lambda bound: bound.value), columns & False
-        if best.value <= enough:
+        elif not faulty.any():  # the gap is the solver's own
             break
     return best

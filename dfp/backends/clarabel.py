@@ -19,7 +19,13 @@ from dfp.program.region import Duals, Region
 _USUAL = {"tol_gap_abs": 1e-9, "tol_gap_rel": 1e-9}
 # On symmetric cones one more iteration often saves a second solve; on the others it takes several.
 _SYMMETRIC = {**_USUAL, "tol_feas": 1e-9}
-_TIGHT = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12, "static_regularization_constant": 1e-10}
+_TIGHT = {
+    "tol_infeas_rel": 1e-12,
+    "tol_gap_abs": 1e-12,
+    "tol_gap_rel": 1e-12,
+    "tol_feas": 1e-12,
+    "static_regularization_constant": 1e-10,
+}
 _CAUTIOUS = {**_USUAL, "tol_feas": 1e-10, "max_step_fraction": 0.8, "equilibrate_enable": False, "max_iter": 500}
 _FAR = 1e3  # a limit's constant over its coefficients, beyond which it must not set the scale of the residuals
 

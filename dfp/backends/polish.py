@@ -59,6 +59,14 @@ def without_residual(region: Region, cost: Array, duals: Duals, columns: Array) 
     return duals._replace(rows=y[: len(duals.rows)], cones=y[len(duals.rows) :])
 
 
+def without_noise(region: Region, duals: Duals, cut: float) -> Duals:
+    """With no multiplier for the rows, and the whole cones, that weigh less than `cut` of the heaviest."""
+    rows, cones = np.abs(duals.rows) * arrays.row_max(region.rows), np.zeros(len(region.cones))
+    np.maximum.at(cones, region.cone_of_row, np.abs(duals.cones) * arrays.row_max(region.conic))
+    least = cut * max(rows.max(initial=0.0), cones.max(initial=0.0))
+    return duals._replace(rows=duals.rows * (rows > least), cones=duals.cones * (cones > least)[region.cone_of_row])
+
+
 def exact_vectors(region: Region, y: Array, zeros: Matrix | None = None) -> Iterator[Array]:
     """Vectors near y = (t, t z), the nearest first, that lie in the cone over the region and make `zeros` vanish."""
     zeros = arrays.empty(len(y)) if zeros is None else zeros

@@ -14,6 +14,7 @@ import numpy as np
 from cvxpy.error import SolverError
 
 from dfp.backends import certify
+from dfp.backends.conditioning import Conditioned
 from dfp.backends.solution import EMPTY, Proposal, Solution, Stop, Termination
 from dfp.certificates.box import proved_box
 from dfp.certificates.points import holds
@@ -59,7 +60,11 @@ def solve_checked(
         scales = state.scales() if attempt.rescaled else None
         if attempt.rescaled and scales is None:
             continue
-        proposal = _propose(attempt, region, cost, deadline, scales, hints if number == 0 else {})
+        if attempt.rescaled and state.best is not None and state.best.duals is not None and Conditioned.fits(region):
+            basis = Conditioned(region, cost, state.best)
+            proposal = basis.restore(_propose(attempt, basis.region, basis.cost, deadline, np.ones(region.width), {}))
+        else:
+            proposal = _propose(attempt, region, cost, deadline, scales, hints if number == 0 else {})
         statuses[proposal.status] = None
         if proposal.end is Termination.STOPPED and proposal.point is not None:
             return Solution(Termination.STOPPED, proposal.point, float(cost @ proposal.point), np.inf)

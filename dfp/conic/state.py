@@ -17,6 +17,12 @@ def reserve_ids(problem: cp.Problem) -> None:
     counter.count = max(counter.count, 1 + max((item.id for item in items), default=0))
 
 
+def forget_canonical_forms(problem: cp.Problem) -> None:
+    """CVXPY caches these on leaves, with their ids. A deep copy has new ids and the old cache, which crashes it."""
+    for leaf in (*problem.variables(), *problem.parameters()):
+        vars(leaf).pop("_lazy_canonical_form", None)
+
+
 @contextmanager
 def holding(variables: list[cp.Variable], values: Mapping[int, Any]) -> Iterator[None]:
     """Give the variables these values for a while, unchecked."""

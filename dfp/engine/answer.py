@@ -22,6 +22,7 @@ class Answer:
     values: Mapping[int, Any] = field(default_factory=dict)  # by variable id
     duals: Mapping[int, Any] = field(default_factory=dict)  # by constraint id
     improvable: bool = False  # whether another attempt might prove more
+    allowed_gap: float = -1.0  # in absolute terms, if the point is feasible and only the bound fell short
 
 
 def without_point(status: Status, sense: int, message: str, bound: float | None = None) -> Answer:

@@ -1,5 +1,6 @@
 """One solve from end to end. It leaves the user's problem untouched."""
 
+import math
 from dataclasses import replace
 
 import cvxpy as cp
@@ -15,7 +16,7 @@ from dfp.engine.answer import Answer, without_point
 from dfp.engine.monitor import CallbackFailure, Monitor
 from dfp.engine.objective_map import ObjectiveMap
 from dfp.engine.session import Session
-from dfp.engine.status import OutsideDomain, StatusCheck
+from dfp.engine.status import PROVED, OutsideDomain, StatusCheck
 from dfp.engine.warm_start import warm_start
 from dfp.presolve.presolved import Presolved
 from dfp.presolve.scaling import Coordinates
@@ -94,6 +95,8 @@ class _Attempts:
             if not answer.improvable and (answer.status is not Status.USER_LIMIT or not answers):
                 return answer
             answers.append((answer, monitor.algorithm))
+            if (proved := _combined([answer for answer, _ in answers], self._session.model.sense)) is not None:
+                return proved
             if monitor.elapsed > _QUICK or answer.status is Status.USER_LIMIT:
                 break
         hint = f" The data is badly scaled: even after scaling, one row's entries differ by {self._spread:.0e}."
@@ -172,6 +175,16 @@ class _Attempts:
             self._spread = float(
                 (arrays.row_max(forms) * arrays.row_max(forms, 1 / np.abs(forms.data))).max(initial=1.0)
             )
+
+
+def _combined(answers: list[Answer], sense: int) -> Answer | None:
+    """One attempt's bound may prove another's point."""
+    bound = sense * min(sense * answer.bound for answer in answers)
+    for answer in answers:
+        if answer.value is not None and 0 <= (gap := sense * (bound - answer.value)) <= answer.allowed_gap:
+            relative = answer.gap * gap / abs(answer.bound - answer.value) if math.isfinite(answer.gap) and gap else 0.0
+            return replace(answer, status=Status.OPTIMAL, bound=bound, gap=relative, message=PROVED)
+    return None
 
 
 def _choose(presolved: Presolved, session: Session, monitor: Monitor, second: bool) -> str:

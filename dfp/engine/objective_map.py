@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dfp.certificates.tolerances import EXACT, ROUNDING, TINY
+from dfp.certificates.tolerances import EXACT, ROUNDING, TINY, ZERO
 from dfp.engine.options import Options
 from dfp.presolve.presolved import Presolved
 from dfp.rules.model import Model
@@ -23,7 +23,12 @@ class ObjectiveMap:
     def objective(self, value: float) -> float:
         """NaN outside the monotone function's domain."""
         outer, core = self.model.outer, self.core(value)
-        return core if outer is None else outer(core)
+        if outer is None:
+            return core
+        value = outer(core)
+        # Solver noise must not take a core at the edge of the domain outside it.
+        on_edge = math.isnan(value) and abs(core) <= ZERO * self.presolved.unit and math.isfinite(outer(0.0))
+        return outer(0.0) if on_edge else value
 
     def standard(self, core: float) -> float:
         return (self.model.core_sense * core - self.presolved.offset) / self.presolved.unit

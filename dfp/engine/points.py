@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dfp.backends.polish import nearest_zero
+from dfp.backends.polish import exact_vectors, nearest_zero
 from dfp.certificates.box import proved_box
 from dfp.certificates.tolerances import ROUNDING, SMALL_VALUE
 from dfp.conic.compiler import Compiler
@@ -20,12 +20,23 @@ from dfp.rules.linear import coefficients
 from dfp.rules.model import Model
 
 
+def polished(compiler: Compiler, presolved: Presolved, point: Array) -> tuple[Array, Evaluation]:
+    """The point; or, if noise makes it break a constraint as typed, one nearby that keeps the linear rows exactly."""
+    seen = evaluate_point(compiler, presolved, point)
+    if seen.zero is None and not seen.feasible:
+        for exact in exact_vectors(presolved.standard.region.without_cones(), point):
+            if (there := evaluate_point(compiler, presolved, exact)).feasible:
+                return exact, there
+    return point, seen
+
+
 def evaluate_point(compiler: Compiler, presolved: Presolved, point: Array) -> Evaluation:
     p, model = presolved.standard, compiler.model
     values = compiler.values(presolved.point(point))
-    for variable in model.variables:
-        if variable.attributes["PSD"] or variable.attributes["NSD"]:
-            values[variable.id] = variable.project(values[variable.id])
+    for variable, sign in model.semidefinite:
+        eigenvalues, vectors = np.linalg.eigh(sign * values[variable.id])
+        if eigenvalues.min() < 0:
+            values[variable.id] = sign * (vectors * np.maximum(eigenvalues, 0.0)[..., None, :]) @ vectors.conj().mT
 
     def ranges() -> dict[int, Any]:
         lower, upper = proved_box(presolved.reduction.simplified.region, rounds=2)

@@ -13,7 +13,7 @@ from dfp.backends import catalogue
 from dfp.backends.pool import Pool
 from dfp.certificates.tolerances import ZERO
 from dfp.conic.compiler import Compiler
-from dfp.conic.state import reserve_ids
+from dfp.conic.state import forget_canonical_forms, reserve_ids
 from dfp.engine.options import Options
 from dfp.presolve.presolved import Presolved
 from dfp.presolve.reduction import Reduction
@@ -56,8 +56,10 @@ class Session:
         if program is None or compiler is None:
             self._compilers.pop(confined, None)
             reserve_ids(problem)
+            forget_canonical_forms(problem)
             compiler = Compiler(Model(problem, confined), exposed)
             program = compiler.program()
+            forget_canonical_forms(problem)
         self._compilers[confined] = self.compiler = compiler
         self.model, self.program = compiler.model, program
         wanted = {

@@ -22,7 +22,7 @@ from dfp.engine.evaluation import Evaluation
 from dfp.engine.infeasibility import explain_infeasible
 from dfp.engine.objective_map import ObjectiveMap
 from dfp.engine.paths import Path
-from dfp.engine.points import evaluate_point
+from dfp.engine.points import polished
 from dfp.engine.session import Session
 from dfp.presolve.signs import Proof
 from dfp.presolve.zeros import require_nonzero
@@ -88,13 +88,11 @@ class StatusCheck:
             if math.isnan(self._units.objective(outcome.value)):
                 raise OutsideDomain
         if end is Termination.UNBOUNDED:
-            return self._unbounded(outcome.point)
-        seen = evaluate_point(self._compiler, self._presolved, outcome.point)
+            return self._unbounded(polished(self._compiler, self._presolved, outcome.point)[0])
+        point, seen = polished(self._compiler, self._presolved, outcome.point)
         if any(seen.zero is part for part in self._model.rewriter.nonzero):
             raise OutsideDomain
-        return (self._unattained(outcome.point, seen) if end is Termination.UNATTAINED else None) or self._at_point(
-            seen
-        )
+        return (self._unattained(point, seen) if end is Termination.UNATTAINED else None) or self._at_point(seen)
 
     def _at_point(self, seen: Evaluation) -> Answer:
         outcome, bound = self._outcome, self._bound
@@ -118,12 +116,19 @@ class StatusCheck:
                 status, note = Status.STATIONARY, f"The solver could not close the gap: {self._complaint(seen)}"
             else:
                 raise cp.SolverError(f"The solver's answer failed the check: {self._complaint(seen)}")
+        gap = self._units.gap(seen.value, bound, outcome.value)
         if self._sense * (seen.value - bound) > 0:
             bound = seen.value if status in (Status.OPTIMAL, Status.OPTIMAL_INACCURATE) else self._sense * np.inf
         elif abs(seen.value - bound) <= 50 * ROUNDING * abs(seen.value):
             bound = seen.value
         answer = self._with_point(status, seen, seen.value, bound, note)
-        return replace(answer, duals=self._duals(), improvable=improvable)
+        return replace(
+            answer,
+            duals=self._duals(),
+            improvable=improvable,
+            allowed_gap=allowed if usable else -1.0,
+            gap=gap if status is Status.OPTIMAL_INACCURATE else answer.gap,
+        )
 
     def _unattained(self, start: Array, seen: Evaluation) -> Answer | None:
         """None unless the path bears the claim out."""

@@ -144,13 +144,7 @@ class Region:
     def hull(self) -> "Region":
         """The cone over the continuous region. Its columns are (1, t, t * z[1:]); rows keep their order."""
         width = self.width + 1
-        blocks = [self.rows]
-        for bound, sign in ((self.lower, 1.0), (self.upper, -1.0)):
-            columns = 1 + np.flatnonzero(np.isfinite(bound[1:]) & (bound[1:] != 0))
-            data = sign * np.column_stack([-bound[columns], np.ones(len(columns))]).ravel()
-            indices = np.column_stack([np.zeros_like(columns), columns]).ravel()
-            blocks.append(arrays.csr(data, indices, 2 * np.arange(len(columns) + 1), self.width))
-        rows = arrays.widen(arrays.stack(blocks, self.width), width, 1)
+        rows = arrays.widen(arrays.stack([self.rows, self._bound_rows(with_zeros=False)], self.width), width, 1)
         return Region(
             rows,
             np.concatenate([self.equal, np.zeros(rows.shape[0] - len(self.equal), bool)]),
@@ -160,6 +154,18 @@ class Region:
             np.concatenate([[1.0], np.where(self.upper <= 0, 0.0, np.inf)]),
             np.zeros(width, bool),
         )
+
+    def with_bounds_as_rows(self) -> "Region":
+        return self.add_rows(self._bound_rows(with_zeros=True)).bounded(np.arange(1, self.width), -np.inf, np.inf)
+
+    def _bound_rows(self, with_zeros: bool) -> Matrix:
+        blocks = []
+        for bound, sign in ((self.lower, 1.0), (self.upper, -1.0)):
+            columns = 1 + np.flatnonzero(np.isfinite(bound[1:]) & ((bound[1:] != 0) | with_zeros))
+            data = sign * np.column_stack([-bound[columns], np.ones(len(columns))]).ravel()
+            indices = np.column_stack([np.zeros_like(columns), columns]).ravel()
+            blocks.append(arrays.csr(data, indices, 2 * np.arange(len(columns) + 1), self.width))
+        return arrays.stack(blocks, self.width)
 
     def section(self, form: Array, level: float = 1.0) -> "Region":
         """The part of the hull where a form, homogenised, equals `level`."""

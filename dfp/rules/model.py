@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
@@ -78,6 +79,19 @@ class Model:
         """The quotient that holds a scalar ratio, and the ratio's place in it."""
         which = int(np.searchsorted(self._starts, index, side="right")) - 1
         return self.quotients[which], index - int(self._starts[which])
+
+    @cached_property
+    def semidefinite(self) -> list[tuple[cp.Variable, int]]:
+        """The symmetric variables that are declared or constrained to be semidefinite, each with its sign."""
+        found = [(v, sign) for v in self.variables for name, sign in (("PSD", 1), ("NSD", -1)) if v.attributes[name]]
+        for constraint in self.constraints:
+            if isinstance(constraint, cp.PSD) and isinstance(constraint.expr, atoms.Add):
+                terms = [arg for arg in constraint.expr.args if not arg.is_zero()]
+                sign = -1 if terms and isinstance(terms[0], atoms.Neg) else 1
+                v = (terms[0] if sign > 0 else terms[0].args[0]) if len(terms) == 1 else None
+                if isinstance(v, cp.Variable) and (v.attributes["symmetric"] or v.attributes["hermitian"]):
+                    found.append((v, sign))
+        return found
 
     def denominators(self) -> Iterator[tuple[Expression, Array | bool]]:
         """Each expression that must not be zero, with a mask of its entries that are in use."""

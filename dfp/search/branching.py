@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dfp.certificates.tolerances import EXACT, FINE, INTERIOR_ZERO, SMALL_VALUE, WHOLE, ZERO
+from dfp.certificates.tolerances import EXACT, FINE, INTERIOR_ZERO, SMALL_VALUE, TINY, WHOLE, ZERO
 from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.ratios import AFFINE
@@ -49,7 +49,7 @@ def split(p: Standard, node: Node, relaxed: Relaxed, incumbent: float) -> list[N
         cornered = p.den.curvature[i] == AFFINE and (high < 1 / _CORNER if low <= 0 else low > _CORNER)
         by_ratio = cornered and (node.depth % 3 > 0 or high < 1 / _DEEP_CORNER or low > _DEEP_CORNER)
     else:
-        size = max(abs(ratios[i]), abs(claimed[i]), 0.1)
+        size = min(max(abs(ratios[i]), abs(claimed[i]), 0.1), 1 / TINY)
         by_ratio = (
             p.den.curvature[i] == AFFINE and np.log(high / low) < _SPREAD_WEIGHT * relaxed.spreads[i] / size < np.inf
         )
