@@ -8,6 +8,7 @@ from helpers import assert_optimal, market, near
 
 import dfp
 from dfp.rules.spellings import rewrites
+from dfp.rules.spellings.rewriter import Rewriter
 
 RNG = np.random.default_rng(0)
 a, b = cp.Variable(name="a"), cp.Variable(name="b")
@@ -29,6 +30,7 @@ SPELLINGS = {
         cp.quad_form(long, BAND),
     ],
     rewrites.tall_as_form: [cp.norm(TALL @ u - 1), cp.sum_squares(TALL @ u + TALL**2 @ v), cp.std(TALL @ u)],
+    rewrites.drawdown: [cp.cummax(e) - e, cp.cumsum(e) - cp.cummax(cp.cumsum(e))],
     rewrites.root_of_quadratic: [
         cp.sqrt(cp.quad_form(u, S)),
         cp.quad_form(u - c, S) ** 0.5,
@@ -96,7 +98,7 @@ def test_every_rule_has_samples():
     ids=lambda item: getattr(item, "__name__", ""),
 )
 def test_rewrite_keeps_the_value(rule, typed, monkeypatch):
-    rewritten = rewrites.Rewriter()(typed)
+    rewritten = Rewriter(rewrites.RULES)(typed)
     assert rewritten.shape == typed.shape
     rng = np.random.default_rng(1)
     for _ in range(5):
@@ -105,7 +107,7 @@ def test_rewrite_keeps_the_value(rule, typed, monkeypatch):
         assert rewritten.value == near(typed.value, 1e-9)
     assert rule is not rewrites.root_of_quadratic or rewritten.is_convex()
     monkeypatch.setattr(rewrites, "RULES", [entry for entry in rewrites.RULES if entry[1] is not rule])
-    assert str(rewrites.Rewriter()(typed)) != str(rewritten)
+    assert str(Rewriter(rewrites.RULES)(typed)) != str(rewritten)
 
 
 @pytest.mark.parametrize(
@@ -122,7 +124,7 @@ def test_rewrite_keeps_the_value(rule, typed, monkeypatch):
     ],
 )
 def test_near_misses_are_left_alone(typed):
-    assert rewrites.Rewriter()(typed) is typed
+    assert Rewriter(rewrites.RULES)(typed) is typed
 
 
 BOX = [a >= 1, a <= 3, b >= 2, b <= 4]

@@ -162,13 +162,15 @@ def _ray_near(p: Standard, y: Array) -> Array | None:
 
 def _proper(region: Region, y: Array) -> Array:
     """The point that y stands for. A solver may have lost a t so small that only far limits need it."""
+    if y[0] > ZERO * np.abs(y).max():
+        return y / y[0]
     constants = arrays.constant_terms(region.rows)
     limits = (constants > 0) & ~region.equal
     with np.errstate(all="ignore"):
         ends = np.where(y > 0, region.upper, region.lower)[1:]
         needs = np.concatenate([y[0] - (region.rows @ y)[limits] / constants[limits], (y[1:] / ends)[y[1:] * ends > 0]])
     t = needs.max(initial=0.0)
-    t = t if t > y[0] * (1 + _SUSPECT) and y[0] < ZERO * np.abs(y).max() else y[0]
+    t = t if t > y[0] * (1 + _SUSPECT) else y[0]
     if not t > 0:
         raise SolverError("The solver ended at infinity, where the constraints have no ray.")
     return np.append(1.0, y[1:] / t)
@@ -196,6 +198,8 @@ def _by_parametric(p: Standard, outcome: Outcome, ray: Array, run: Run) -> Outco
 def _from_zero(level: _LevelSet, outcome: Outcome, point: Array, run: Run) -> Outcome:
     """Deal with a point where a denominator is zero, or nearly."""
     p = level.p
+    if all(not len(group.index) or (group.witness @ point > _SUSPECT).all() for group in (p.den, p.limit_den)):
+        return outcome
     forms, index = _witnesses(p, outcome.value)
     values = forms @ point
     if values.min(initial=1.0) > _SUSPECT:

@@ -3,6 +3,9 @@
 A ratio of affine forms is the same at z and at any multiple y = t z. So maximise n @ y over the cone over the
 region, with d @ y held constant, and read z = y / t. If the transformed multipliers are m, then those of the
 ratio are m / d(z). A solution with t = 0 is a ray, which `attainment` resolves.
+
+Where the optimum is known not to be zero, the numerator may be held instead, and the denominator minimised. That
+turns a norm into a quadratic objective, and keeps a long sum of losses out of the rows.
 """
 
 from dataclasses import replace
@@ -11,8 +14,11 @@ import numpy as np
 from cvxpy.error import SolverError
 
 from dfp.algorithms.domain import find_point, unbounded
+from dfp.backends.active_set import is_least_norm
+from dfp.backends.quadratic import quadratic_cones
 from dfp.backends.solution import Solution, Termination
-from dfp.certificates.tolerances import CERTIFIED, EXACT, ZERO
+from dfp.certificates.box import ranges
+from dfp.certificates.tolerances import CERTIFIED, EXACT, INTERIOR_ZERO, ZERO
 from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
 from dfp.program.ratios import CONCAVE, CONVEX
@@ -24,6 +30,8 @@ UNBOUNDED_NOTE = "The ratio {ratio} has no limit."
 
 
 def charnes_cooper(p: Standard, run: Run) -> Outcome:
+    if (outcome := _with_numerator_held(p, run)) is not None:
+        return outcome
     level = typical(p.region, p.d)
     found = solve_section(p, run, level)
     curvature, index = p.den.curvature[0], p.den.index[0]
@@ -44,14 +52,48 @@ def charnes_cooper(p: Standard, run: Run) -> Outcome:
             return Outcome(Termination.WRONG_SIGN, bound=0.0, culprit=index)
         if top.value <= max(top.noise, top.error):
             y, value = top.point, 0.0
-    if p.region.is_cone and p.n[0] == 0 and p.d[0] == 0:
+    return _finish(p, run, y, value, bound, found.duals)
+
+
+def _with_numerator_held(p: Standard, run: Run) -> Outcome | None:
+    """The mirrored form, where it is the easier and proves the optimum."""
+    region, curvature = p.region, p.den.curvature[0]
+    least_norm = run.pool.name in (None, "CLARABEL") and (
+        is_least_norm(region, -p.d) or len(quadratic_cones(region, -p.d)[0])
+    )
+    if not least_norm and not (region.is_linear and np.count_nonzero(p.d) > 100 + 2 * np.count_nonzero(p.n)):
+        return None
+    sign = -1 if curvature != CONVEX and ranges(p.num, (region.lower, region.upper))[1][0] < 0 else 1
+    if sign * curvature < 0:
+        return None
+    level = typical(region, p.n)
+    try:
+        found = run.pool.solve(region.section(sign * p.n, level), np.append(0.0, -sign * p.d), "mirrored section")
+    except SolverError:
+        return None
+    if not (
+        found.solved and found.accurate and sign * found.bound < 0 and found.error < INTERIOR_ZERO * abs(found.value)
+    ):
+        return None
+    value = -level / found.value
+    return _finish(p, run, found.point[1:], value, -level / found.bound, found.duals and found.duals.times(abs(value)))
+
+
+def _finish(p: Standard, run: Run, y: Array, value: float, bound: float, duals: Duals | None) -> Outcome:
+    if p.n[0] == 0 and p.d[0] == 0 and p.region.is_cone:
         y[0] = 1.0  # t appears nowhere, so any value will do
     if y[0] > 0:
         run.offer(y / y[0], value)
     run.tighten(bound)
     run.step(last=True)
-    duals = section_duals(p.region, found.duals, p.n - value * p.d)
-    return Outcome(Termination.SOLVED, y, value, bound, duals, np.ones(1))
+    return Outcome(
+        Termination.SOLVED,
+        y,
+        value,
+        bound,
+        section_duals(p.region, duals, p.n - value * p.d) if run.wants_duals else None,
+        np.ones(1),
+    )
 
 
 def solve_section(p: Standard, run: Run, level: float, *, rays_only: bool = False) -> Solution:

@@ -80,7 +80,7 @@ def _continuous(p: Standard, run: Run, name: str) -> Outcome:
         method = {DINKELBACH: dinkelbach, FIXED_POINT: dinkelbach, SIMPLEX: simplex}.get(name, charnes_cooper)
     outcome = settle(p, method(p, run), run)
     if outcome.duals is None or outcome.weights is None or outcome.point is None:
-        return replace(outcome, duals=None)
+        return outcome if outcome.duals is None else replace(outcome, duals=None)
     size = float(arrays.combine(outcome.weights, p.den.forms) @ outcome.point)
     if size <= 0:
         return replace(outcome, duals=None)
@@ -106,7 +106,7 @@ def _several(p: Standard, name: str, run: Run) -> Outcome:
         return replace(outcome, end=Termination.STATIONARY, bound=np.inf, note=note)
     if outcome.end is not Termination.SOLVED or outcome.point is None:
         return outcome
-    return replace(outcome, duals=Ascent(p, run).duals(outcome.point))
+    return replace(outcome, duals=Ascent(p, run).duals(outcome.point) if run.wants_duals else None)
 
 
 def _as_cones(p: Standard, pool: Pool) -> Standard | None:

@@ -10,6 +10,7 @@ import cloudpickle
 import cvxpy as cp
 import joblib
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 
 from dfp._errors import DFPError
@@ -118,7 +119,12 @@ def _assign(parameter: cp.Parameter, value: Any) -> None:
 def _is_plain(parameter: cp.Parameter, value: Any) -> bool:
     """Whether there is nothing for CVXPY's slow validation to check or convert."""
     is_array = type(value) is np.ndarray and value.dtype == float and value.shape == parameter.shape
-    return is_array and not any(parameter.attributes.values())
+    declared = [
+        name for name, attribute in parameter.attributes.items() if attribute is not None and attribute is not False
+    ]
+    if is_array and declared == ["PSD"]:
+        return np.array_equal(value, value.T) and not scipy.linalg.lapack.dpotrf(value)[1]
+    return is_array and (not declared or (declared == ["nonneg"] and bool((value >= 0).all())))
 
 
 def _failure(problem: cp.Problem, status: Status, error: Exception) -> Result:

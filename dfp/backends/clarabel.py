@@ -19,6 +19,7 @@ from dfp.program.region import Duals, Region
 _USUAL = {"tol_gap_abs": 1e-9, "tol_gap_rel": 1e-9}
 # On symmetric cones one more iteration often saves a second solve; on the others it takes several.
 _SYMMETRIC = {**_USUAL, "tol_feas": 1e-9}
+_LINEAR = dict.fromkeys(_SYMMETRIC, 1e-11)
 _TIGHT = {
     "tol_infeas_rel": 1e-12,
     "tol_gap_abs": 1e-12,
@@ -42,7 +43,8 @@ class Clarabel:
         self._solver: Any = None
 
     def propose(self, region: Region, cost: Array, deadline: float, effort: int) -> Proposal:
-        preset = (_USUAL if len(region.cone_rows.exp) else _SYMMETRIC, _TIGHT, _CAUTIOUS)[effort]
+        first = _LINEAR if region.is_linear else _USUAL if len(region.cone_rows.exp) else _SYMMETRIC
+        preset = (first, _TIGHT, _CAUTIOUS)[effort]
         settings = self._settings(preset, deadline)
         if effort and "geometric" in region.cone_rows.kinds:  # Clarabel's own such cone is its least robust
             simpler = WithoutGeometric(region)

@@ -1,24 +1,29 @@
 """The live models of one problem, and the choice of a backend for each region."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 from cvxpy.error import SolverError
 
 from dfp.backends import catalogue
+from dfp.backends.active_set import ActiveSet, is_least_norm
 from dfp.backends.clarabel import Clarabel
+from dfp.backends.column_generation import ColumnGeneration, has_many_columns
 from dfp.backends.cvxpy_solver import CvxpySolver
+from dfp.backends.dualised import Dualised, has_small_dual
 from dfp.backends.highs import Highs
 from dfp.backends.recovery import Attempt, solve_checked
 from dfp.backends.row_generation import RowGeneration, has_many_rows
+from dfp.backends.shapes import is_banded
 from dfp.backends.solution import EMPTY, Solution, Stop, Termination
 from dfp.certificates.points import holds, within_bounds
 from dfp.certificates.tolerances import CERTIFIED, ROUGH, ROUNDING
 from dfp.program.arrays import Array
 from dfp.program.region import Duals, Region
 
+_FEW_COLUMNS = 25  # below this, no shortcut pays
 _NATIVE: dict[str, type[Highs] | type[Clarabel]] = {"HIGHS": Highs, "CLARABEL": Clarabel}
 
 
@@ -36,8 +41,9 @@ class Pool:
 
     @property
     def in_use(self) -> str:
-        """The solver to report: a linear problem can need Clarabel, for ratios that are cones in disguise."""
-        return "CLARABEL" if self.name is None and "CLARABEL" in self._used else catalogue.name_of(self.main or "")
+        """The solver to report, which may have been chosen by the problem's shape."""
+        chosen = [name for name in ("DAQP", "CLARABEL") if name in self._used and self.name is None]
+        return chosen[0] if chosen else catalogue.name_of(self.main or "")
 
     def solver_for(self, region: Region) -> Any:
         return self.name or ("HIGHS" if region.is_linear else "CLARABEL")
@@ -69,7 +75,11 @@ class Pool:
         if region.has_integers:
             found = self._solve_integer(self._model(solver, slot), region, cost / size, wanted)
         else:
-            attempts = self._ways(solver, slot, region, on_demand=not simplex)
+            shortcuts = [] if simplex else self._shortcuts(solver, slot, region, cost)
+            attempts = [Attempt(model, *way) for model in shortcuts for way in model.efforts[:2]] + self._ways(
+                solver, slot, region
+            )
+            self._used.update(model.name for model in shortcuts)
             found = solve_checked(attempts, region, cost / size, self.deadline, wanted, **simplex)
         if size == 1 or not np.isfinite(found.value):
             return found
@@ -83,7 +93,7 @@ class Pool:
             return Stop("Ctrl-C")
         return Stop("the time limit" if time.perf_counter() >= self.deadline else "a limit in solver_options")
 
-    def _ways(self, solver: Any, slot: str, region: Region, on_demand: bool) -> list[Attempt]:
+    def _ways(self, solver: Any, slot: str, region: Region) -> list[Attempt]:
         """The solver's own settings in turn, and then one of the defaults, for a second opinion."""
         key = solver, slot, region.is_linear
         if key not in self._attempts:
@@ -96,11 +106,31 @@ class Pool:
                     other = self._model(name, "second opinion", plain=True)
                     ways += [Attempt(other, *way, for_certificate=self.name is not None) for way in other.efforts[:3]]
             self._attempts[key] = ways
-        ways = self._attempts[key]
-        if solver == "HIGHS" and on_demand and has_many_rows(region):
-            generator = self._models.setdefault(("rows", slot), RowGeneration(self.highs(slot)))
-            return [Attempt(generator, 0, False), *ways]
-        return ways
+        return self._attempts[key]
+
+    def _shortcuts(self, solver: Any, slot: str, region: Region, cost: Array) -> list[Any]:
+        """Backends that suit the problem's shape, to try before the usual one."""
+
+        def kept(kind: str, make: Callable[[], Any]) -> Any:
+            return self._models.get((kind, slot)) or self._models.setdefault((kind, slot), make())
+
+        own_choice = self.name is None and not self.options
+        if solver == "HIGHS" and has_many_rows(region):
+            if own_choice and region.width < _FEW_COLUMNS:
+                return [kept("dense rows", lambda: RowGeneration(ActiveSet(self.highs(slot))))]
+            return [kept("rows", lambda: RowGeneration(self.highs(slot)))]
+        if solver == "HIGHS" and region.is_linear and not self.options and has_small_dual(region, cost):
+            return [kept("dual", Dualised)]
+        if solver == "HIGHS" and own_choice and is_banded(region):
+            return [self._model("CLARABEL", slot)]
+        if solver != "CLARABEL" or region.width < _FEW_COLUMNS:
+            return []
+        dense = own_choice and is_least_norm(region, cost)
+        inner = self._model(solver, slot)
+        inner = kept("dense", lambda: ActiveSet(self._model(solver, slot))) if dense else inner
+        if has_many_columns(region):
+            return [kept(f"columns for {inner.name}", lambda: ColumnGeneration(inner))]
+        return [inner] if dense and region.cones[0].form is not None else []
 
     def _solve_integer(self, model: Any, region: Region, cost: Array, accuracy: float | None) -> Solution:
         """A tree of nodes is no certificate that dfp can see, so the bound and emptiness are the solver's word."""

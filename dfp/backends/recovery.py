@@ -65,7 +65,7 @@ def solve_checked(
             proposal = basis.restore(_propose(attempt, basis.region, basis.cost, deadline, np.ones(region.width), {}))
         else:
             proposal = _propose(attempt, region, cost, deadline, scales, hints if number == 0 else {})
-        statuses[proposal.status] = None
+        statuses |= {proposal.status: None} if proposal.status else {}
         if proposal.end is Termination.STOPPED and proposal.point is not None:
             return Solution(Termination.STOPPED, proposal.point, float(cost @ proposal.point), np.inf)
         with np.errstate(all="ignore"):

@@ -6,7 +6,7 @@ the rows that ever bind are a small part of the whole.
 
 import numpy as np
 
-from dfp.backends.highs import Highs
+from dfp.backends.recovery import Backend
 from dfp.backends.solution import Proposal, Termination
 from dfp.certificates.tolerances import EXACT
 from dfp.program.arrays import Array
@@ -18,13 +18,12 @@ def has_many_rows(region: Region) -> bool:
 
 
 class RowGeneration:
-    """A `Backend` that gives HiGHS some of the rows, and more whenever its point breaks them."""
+    """A `Backend` that gives another some of the rows, and more whenever its point breaks them."""
 
-    name, exact = "HIGHS", True
     efforts = ((0, False),)
 
-    def __init__(self, highs: Highs) -> None:
-        self._highs = highs
+    def __init__(self, inner: Backend) -> None:
+        self._inner, self.name, self.exact = inner, inner.name, inner.exact
         self._known = np.zeros(0, bool)
 
     def propose(self, region: Region, cost: Array, deadline: float, effort: int) -> Proposal:
@@ -33,7 +32,7 @@ class RowGeneration:
             self._known = np.zeros(len(region.equal), bool)
         active = self._known | region.equal | fresh
         while True:
-            found = self._highs.propose(region.keep(active, np.zeros(0, bool)), cost, deadline, effort)
+            found = self._inner.propose(region.keep(active, np.zeros(0, bool)), cost, deadline, effort)
             if found.end is Termination.UNBOUNDED and not active.all():
                 active = np.ones_like(active)
                 continue

@@ -19,8 +19,8 @@ from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 
 from dfp.backends.quiet import quietly
 from dfp.conic import cone_data
-from dfp.conic.forms import FormCones
 from dfp.conic.state import holding
+from dfp.conic.substitutes import Substitutes
 from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
 from dfp.program.cones import Cone, Cones
@@ -59,7 +59,7 @@ class Compiler:
         starts = dict(zip(map(id, parts), np.cumsum(self._sizes) - self._sizes, strict=True))
         self._entries = np.concatenate([np.zeros(0, int), *(starts[id(p)] + np.arange(p.size) for p in wanted)])
         self._flipped = np.array([curvature(part) == CONVEX for part in parts], bool)
-        self._form_cones = swap = FormCones(model.rewriter.kept)
+        self._substitutes = swap = Substitutes(model.rewriter)
         groups = [
             [flat(swap.expression(p)) for p, flip in zip(parts, self._flipped, strict=True) if flip == side]
             for side in (0, 1)
@@ -72,7 +72,7 @@ class Compiler:
             swap.expression(model.core),
             [*map(swap.constraint, [*model.lifted, *model.implied]), *self._probes],
         )
-        constraints += [cone for cone, _ in swap.cones]
+        constraints += swap.constraints
         with quietly():
             self._twin = cp.Problem(sense(core), constraints)
             present = {id(v) for v in self._twin.variables()}
@@ -119,10 +119,10 @@ class Compiler:
         return self._program
 
     def _with_forms(self) -> Cones:
-        if not self._form_cones.cones:
+        if not self._substitutes.cones:
             return Cones(self._cones)
         cones = list(self._cones)
-        for (_, kept), place in zip(self._form_cones.cones, self._form_places, strict=True):
+        for (_, kept), place in zip(self._substitutes.cones, self._form_places, strict=True):
             cones[place] = cones[place]._replace(form=kept.form)
         return Cones(cones)
 
@@ -200,7 +200,7 @@ class Compiler:
             *(Cone("power", 3, (alpha,)) for alpha in dims.p3d),
             *(Cone("geometric", len(alpha) + 1, tuple(alpha)) for alpha in dims.pnd),
         )
-        first_rows = [starts[cone.id] - linear for cone, _ in self._form_cones.cones]
+        first_rows = [starts[cone.id] - linear for cone, _ in self._substitutes.cones]
         self._form_places = np.searchsorted(np.cumsum([0, *dims.soc]), first_rows)
         # Where each variable's entries are, if every variable is stored just as it is.
         self._places: list[int] | None = None

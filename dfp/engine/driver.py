@@ -157,7 +157,7 @@ class _Attempts:
             finally:
                 if run.point is not None and run.value > known:
                     self._last = presolved, run.point
-            if monitor.in_sweep:
+            if monitor.in_sweep and outcomes[-1].duals is not None:
                 outcomes[-1] = replace(outcomes[-1], duals=None)
             if outcomes[-1].end in (Termination.STOPPED, Termination.UNBOUNDED):
                 break

@@ -61,7 +61,9 @@ class Monitor:
             shown = self.options.verbose or self.bar.due
             self.record(entry, units.gap(entry.value, entry.bound, value) if shown else np.nan, last)
 
-        return Run(pool, units.tolerance, report)
+        run = Run(pool, units.tolerance, report)
+        run.wants_duals = not self.in_sweep
+        return run
 
     def record(self, entry: Iteration, gap: float, last: bool) -> None:
         # A long search keeps every second entry, then every fourth, so that memory stays bounded.

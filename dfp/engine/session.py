@@ -89,6 +89,8 @@ class Session:
         run, reduction, coordinates = Run(self.pool), self._reduction, coordinates or Coordinates()
         usual = coordinates.point is None and coordinates.scaled and not coordinates.centred
         with self.wording():
+            if reduction is not None:
+                reduction.take_forms(self.program)
             if reduction is None or not usual or not reduction.serves(self.program):
                 reduction = Reduction(self.program, run, coordinates)
             self._reduction = reduction if usual else None

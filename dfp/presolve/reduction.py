@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dfp.certificates.tolerances import TINY
 from dfp.presolve.limits import clear_limits
 from dfp.presolve.rows import RowPresolve
 from dfp.presolve.scaling import Coordinates, choose_origin, column_scales, moved, scales_at
@@ -15,7 +16,7 @@ from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.ratios import RatioFault, RatioProgram, Ratios
 from dfp.program.region import Region
-from dfp.program.scaling import rescale, substitute
+from dfp.program.scaling import LEAVE, rescale, substitute
 from dfp.search.run import Run
 
 
@@ -23,7 +24,7 @@ class Reduction:
     """Splits the problem into a base, over the columns under the ratios, and what is built on the ratios."""
 
     def __init__(self, program: RatioProgram, run: Run, coordinates: Coordinates) -> None:
-        self._program = program
+        self._program, self._drift = program, 1.0
         ratios, width = program.ratios, program.region.width
         self._under = arrays.used_columns(width, ratios.num, ratios.den, ratios.root)
         used = ratios.up | ratios.down
@@ -103,6 +104,20 @@ class Reduction:
             and arrays.same(arrays.take(ratios.den, self._limited), self._limits.den)
             and self._live_spread(ratios) <= 100 * max(100, self._spread)
         )
+
+    def take_forms(self, program: RatioProgram) -> None:
+        """Follow a program that differs from ours in its quadratic forms alone, if their sizes are much the same."""
+        old, new = self._program.region, program.region
+        if old.cones is new.cones or old.rows is not new.rows or self._limited.any() or self.outer_cones.any():
+            return
+        pairs = zip(old.cone_rows.with_forms, new.cone_rows.with_forms, strict=True)
+        growth = [(b.matrix.diagonal() + TINY) / (a.matrix.diagonal() + TINY) for (_, _, a), (_, _, b) in pairs]
+        self._drift *= max((max(part.max(), 1 / part.min()) for part in growth), default=np.inf)
+        if self._drift < 4.0**LEAVE:
+            self._program = replace(self._program, region=new)
+            self.base = self.base._replace(region=replace(self.base.region, cones=new.cones))
+            self.simplified.region = replace(self.simplified.region, cones=new.cones)
+            self.cleared = [replace(side, region=self.base.region) for side in self.cleared]
 
     def _live_spread(self, ratios: Ratios) -> float:
         """The widest range of scaled coefficients among the objective's numerators, or its denominators."""

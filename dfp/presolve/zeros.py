@@ -28,7 +28,9 @@ def require_nonzero(presolved: Presolved, outcome: Outcome, run: Run) -> None:
         while outcome.end is not Termination.WRONG_SIGN and len(suspects.index):
             if (i := where_positive(region, suspects.forms, run).culprit) < 0:
                 break
-            if where_positive(region, arrays.span(suspects.forms, i, i + 1), run).culprit >= 0:
+            # The sign was proved under the limits on ratios too, so here the form may have the other one.
+            form, signs = arrays.span(suspects.forms, i, i + 1), (1,) if suspects.curvature[i] else (1, -1)
+            if all(where_positive(region, sign * form, run).culprit >= 0 for sign in signs):
                 raise RatioFault(Flaw.ALWAYS_ZERO, suspects.index[i])
             suspects = suspects.take(np.arange(len(suspects.index)) != i)
         for i in np.flatnonzero((both.index == outcome.culprit) & (both.curvature == CONVEX) & (both.floor <= 0))[:1]:

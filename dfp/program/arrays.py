@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = sp.csr_array
+_INDEX = np.dtype(np.int32)
 _MOST_DENSE = 1e6  # entries
 _BLANK = {name: value for name, value in vars(sp.csr_array((1, 1))).items() if "_has_" not in name}
 
@@ -19,8 +20,13 @@ _BLANK = {name: value for name, value in vars(sp.csr_array((1, 1))).items() if "
 def csr(data: Array, indices: Array, indptr: Array, width: int) -> Matrix:
     """A matrix from parts known to be valid, by copying a blank one, which skips the checks."""
     matrix = object.__new__(sp.csr_array)
-    vars(matrix).update(_BLANK, data=data, _shape=(len(indptr) - 1, int(width)))
-    matrix.indices, matrix.indptr = indices.astype(np.int32, copy=False), indptr.astype(np.int32, copy=False)
+    matrix.__dict__ = {
+        **_BLANK,
+        "data": data,
+        "_shape": (len(indptr) - 1, int(width)),
+        "indices": indices if indices.dtype is _INDEX else indices.astype(np.int32),
+        "indptr": indptr if indptr.dtype is _INDEX else indptr.astype(np.int32),
+    }
     return matrix
 
 
@@ -36,6 +42,14 @@ def from_vector(vector: Array) -> Matrix:
 def from_dense(array: Array) -> Matrix:
     rows, columns = array.nonzero()
     return csr(array[rows, columns], columns, np.searchsorted(rows, np.arange(len(array) + 1)), array.shape[1])
+
+
+def dense(matrix: Matrix) -> Array:
+    height, width = matrix.shape
+    if len(matrix.data) > 2000:
+        return matrix.toarray()
+    places = (width * np.arange(height)).repeat(lengths(matrix)) + matrix.indices
+    return np.bincount(places, matrix.data, height * width).reshape(height, width).astype(float, copy=False)
 
 
 def to_vector(matrix: Matrix, row: int | np.integer = 0) -> Array:
@@ -66,10 +80,15 @@ def constants(values: Array, width: int) -> Matrix:
 
 def stack(blocks: Sequence[Matrix], width: int) -> Matrix:
     """The blocks one under another, padded on the right to `width`."""
-    starts = np.cumsum([0] + [len(block.data) for block in blocks])
-    ends = [block.indptr[1:] + start for block, start in zip(blocks, starts, strict=False)]
+    blocks = [block for block in blocks if block.shape[0]] or blocks[:1]
+    if len(blocks) == 1:
+        return csr(blocks[0].data, blocks[0].indices, blocks[0].indptr, width)
+    ends, start = [blocks[0].indptr], len(blocks[0].data)
+    for block in blocks[1:]:
+        ends.append(block.indptr[1:] + start)
+        start += len(block.data)
     data = np.concatenate([block.data for block in blocks])
-    return csr(data, np.concatenate([block.indices for block in blocks]), np.concatenate([[0], *ends]), width)
+    return csr(data, np.concatenate([block.indices for block in blocks]), np.concatenate(ends), width)
 
 
 def widen(matrix: Matrix, width: int, shift: int = 0) -> Matrix:
@@ -90,7 +109,8 @@ def span(matrix: Matrix, start: int, stop: int) -> Matrix:
 
 def take(matrix: Matrix, rows: Array) -> Matrix:
     """The rows picked by a mask or by indices."""
-    rows = rows.nonzero()[0] if rows.dtype == bool else rows
+    if rows.dtype == bool and len(rows := rows.nonzero()[0]) == matrix.shape[0]:
+        return matrix
     if not len(rows):
         return span(matrix, 0, 0)
     if rows[-1] - rows[0] == len(rows) - 1 and (len(rows) < 3 or (rows[1:] > rows[:-1]).all()):
@@ -101,6 +121,13 @@ def take(matrix: Matrix, rows: Array) -> Matrix:
     counts.cumsum(out=indptr[1:])
     entries = np.arange(indptr[-1]) + (starts - indptr[:-1]).repeat(counts)
     return csr(matrix.data[entries], matrix.indices[entries], indptr, matrix.shape[1])
+
+
+def on_columns(matrix: Matrix, columns: Array) -> Matrix:
+    """The masked columns only."""
+    (kept,) = columns[matrix.indices].nonzero()
+    places = columns.cumsum() - 1
+    return csr(matrix.data[kept], places[matrix.indices[kept]], kept.searchsorted(matrix.indptr), places[-1] + 1)
 
 
 def without_zeros(matrix: Matrix) -> Matrix:

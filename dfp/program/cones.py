@@ -80,6 +80,11 @@ class ConeRows:
         return np.flatnonzero(((self.kinds != "exp") & (self.kinds != "psd"))[self.owner] & (self.exponents == 0))
 
     @cached_property
+    def outside_norms(self) -> Array:
+        """The rows that are not the w of a second-order or rotated cone."""
+        return np.flatnonzero(((self.kinds != "soc") & (self.kinds != "rotated"))[self.owner] | (self.exponents > 0))
+
+    @cached_property
     def nonnegative(self) -> Array:
         """The rows that their cone keeps from being negative."""
         diagonals = [start + np.cumsum(np.arange(1, self.cones[self.owner[start]].order + 1)) - 1 for start in self.psd]

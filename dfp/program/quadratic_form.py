@@ -1,6 +1,7 @@
 """A dense positive semidefinite matrix, kept whole so that a cone need not hold its factor as rows."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
@@ -25,14 +26,26 @@ class QuadraticForm:
 
     def dual(self, g: Array) -> tuple[Array, float]:
         """A vector h near `g`, and the least c with h @ w <= c * norm(w) for all w."""
-        whole = len(self.pivots) == len(g) and bool((np.diff(self.pivots) > 0).all())
-        triangle = self.factor if whole else self.factor[:, self.pivots]
-        v = scipy.linalg.solve_triangular(triangle, g[self.pivots], trans="T", check_finite=False)
-        return v @ self.factor, float(np.linalg.norm(v))
+        v = self._solve_triangle(g[self.pivots], transposed=True)
+        return v @ self.factor, float(np.sqrt(v @ v))
+
+    def solve(self, g: Array) -> Array:
+        """A vector u with matrix @ u = g, if there is one."""
+        u = np.zeros(len(g))
+        u[self.pivots] = self._solve_triangle(self._solve_triangle(g[self.pivots], transposed=True), transposed=False)
+        return u
+
+    @cached_property
+    def _triangle(self) -> Array:
+        in_order = np.array_equal(self.pivots, np.arange(len(self.matrix)))
+        return np.asfortranarray(self.factor if in_order else self.factor[:, self.pivots])
+
+    def _solve_triangle(self, b: Array, transposed: bool) -> Array:
+        return scipy.linalg.lapack.dtrtrs(self._triangle, b, trans=transposed)[0] if len(b) else b
 
     def part(self, kept: Array) -> "QuadraticForm":
         """The form on some of its entries, with the others at zero."""
-        return QuadraticForm.of(self.matrix[np.ix_(kept, kept)])
+        return QuadraticForm.of(self.matrix[kept][:, kept])
 
     @staticmethod
     def of(matrix: Array) -> "QuadraticForm":

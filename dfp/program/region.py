@@ -80,8 +80,9 @@ class Region:
         return arrays.scale_rows(self.conic, sizes)
 
     def add_rows(self, rows: Matrix, equal: Array | bool = False) -> "Region":
-        flags = np.concatenate([self.equal, np.broadcast_to(equal, rows.shape[0])])
-        return replace(self, rows=arrays.stack([self.rows, rows], self.width), equal=flags)
+        flags = np.concatenate([self.equal, np.zeros(rows.shape[0], bool) | equal])
+        stacked = arrays.stack([self.rows, rows], self.width)
+        return Region(stacked, flags, self.conic, self.cones, self.lower, self.upper, self.integer)
 
     def add_cones(self, conic: Matrix, cones: tuple[Cone, ...]) -> "Region":
         return replace(self, conic=arrays.stack([self.conic, conic], self.width), cones=Cones(self.cones + cones))
@@ -125,6 +126,13 @@ class Region:
             cones=Cones(cone for cone, kept in zip(self.cones, cones, strict=True) if kept),
         )
 
+    def on_columns(self, columns: Array) -> "Region":
+        """On the masked columns, with the others at zero."""
+        rows, conic = arrays.on_columns(self.rows, columns), arrays.on_columns(self.conic, columns)
+        return Region(
+            rows, self.equal, conic, self.cones, self.lower[columns], self.upper[columns], self.integer[columns]
+        )
+
     def without_cones(self) -> "Region":
         return replace(self, conic=arrays.empty(self.width), cones=())
 
@@ -155,17 +163,22 @@ class Region:
             np.zeros(width, bool),
         )
 
-    def with_bounds_as_rows(self) -> "Region":
-        return self.add_rows(self._bound_rows(with_zeros=True)).bounded(np.arange(1, self.width), -np.inf, np.inf)
+    def with_bounds_as_rows(self, but_zeros: bool = False) -> "Region":
+        """With no bounds. Those of zero may be left out, for the caller to keep."""
+        return self.add_rows(self._bound_rows(with_zeros=not but_zeros)).bounded(
+            np.arange(1, self.width), -np.inf, np.inf
+        )
 
     def _bound_rows(self, with_zeros: bool) -> Matrix:
-        blocks = []
-        for bound, sign in ((self.lower, 1.0), (self.upper, -1.0)):
-            columns = 1 + np.flatnonzero(np.isfinite(bound[1:]) & ((bound[1:] != 0) | with_zeros))
-            data = sign * np.column_stack([-bound[columns], np.ones(len(columns))]).ravel()
-            indices = np.column_stack([np.zeros_like(columns), columns]).ravel()
-            blocks.append(arrays.csr(data, indices, 2 * np.arange(len(columns) + 1), self.width))
-        return arrays.stack(blocks, self.width)
+        ends = np.concatenate([self.lower[1:], self.upper[1:]])
+        (which,) = (np.isfinite(ends) & ((ends != 0) | with_zeros)).nonzero()
+        signs, data, indices = (
+            np.where(which < self.width - 1, 1.0, -1.0),
+            np.empty(2 * len(which)),
+            np.zeros(2 * len(which), np.int32),
+        )
+        data[::2], data[1::2], indices[1::2] = -signs * ends[which], signs, 1 + which % max(self.width - 1, 1)
+        return arrays.csr(data, indices, np.arange(0, len(data) + 1, 2, np.int32), self.width)
 
     def section(self, form: Array, level: float = 1.0) -> "Region":
         """The part of the hull where a form, homogenised, equals `level`."""

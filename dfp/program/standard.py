@@ -120,6 +120,22 @@ class Standard:
     def over(self, region: Region) -> "Standard":
         return replace(self, region=region)
 
+    def on_columns(self, columns: Array) -> "Standard":
+        """On the masked columns, which include the ratios' own, with the others at zero."""
+        num, root, places = (
+            arrays.on_columns(self.num, columns),
+            arrays.on_columns(self.root, columns),
+            columns.cumsum() - 1,
+        )
+        den, limit_den = (
+            replace(
+                group, forms=arrays.on_columns(group.forms, columns), witness=arrays.on_columns(group.witness, columns)
+            )
+            for group in (self.den, self.limit_den)
+        )
+        region, cost = self.region.on_columns(columns), self.cost[columns]
+        return Standard(self.kind, region, cost, num, root, den, limit_den, self.shift, places[self.column], self.exact)
+
     def ratios(self, point: Array) -> Array:
         """The ratios at a point, or at any multiple of it, kept to the side that the forms describe."""
         n, d = self.num @ point, self.den.forms @ point

@@ -16,7 +16,8 @@ from dfp.rules.outer import peel
 from dfp.rules.pushes import Pushes
 from dfp.rules.spellings.factors import Indefinite
 from dfp.rules.spellings.quadratics import square_root
-from dfp.rules.spellings.rewrites import Rewriter
+from dfp.rules.spellings.rewriter import Rewriter
+from dfp.rules.spellings.rewrites import RULES
 from dfp.rules.tree import Expression, nodes, transform, varies
 
 
@@ -62,7 +63,7 @@ class Model:
         self.parameters, self.has_cone_parameters = self.parameters + exponents, bool(exponents)
         self.sense = 1 if isinstance(self.objective, cp.Maximize) else -1
         self.quotients: list[Quotient] = []
-        self.rewriter = Rewriter()
+        self.rewriter = Rewriter(RULES)
         self._intervals = Intervals(self.constraints)
         self._roots: list[tuple[Expression, int]] = []
         refusals.require_finite([self.objective, *self.constraints], allow_infinite=True)

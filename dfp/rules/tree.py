@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import TypeAlias
 
 import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
 
 from dfp.rules.atoms import Atom
 
@@ -44,14 +46,44 @@ def transform(
     for node in nodes([root], lambda node: id(node) not in known and (enter is None or enter(node))):
         if id(node) not in known:
             args = [known.get(id(arg), arg) for arg in children(node)]
-            same = all(new is old for new, old in zip(args, children(node), strict=True))
-            known[id(node)] = change(node if same else node.copy(args), node)
+            unchanged = all(new is old for new, old in zip(args, children(node), strict=True))
+            known[id(node)] = change(node if unchanged else node.copy(args), node)
     return known[id(root)]
 
 
 def substitute(root: Expression, replacements: dict[int, Expression]) -> Expression:
     """The tree with some nodes, given by `id`, replaced."""
     return transform(root, lambda node, _: node, dict(replacements))
+
+
+def same(a: Expression, b: Expression) -> bool:
+    """Whether two trees are alike node for node, as when one expression was typed twice."""
+    pairs = [(a, b)]
+    while pairs:
+        a, b = pairs.pop()
+        if a is b:
+            continue
+        if type(a) is not type(b) or a.shape != b.shape or len(children(a)) != len(children(b)):
+            return False
+        if isinstance(a, cp.Constant):
+            if sp.issparse(a.value) != sp.issparse(b.value) or abs(a.value - b.value).max() != 0:
+                return False
+        elif not children(a) or _data(a) != _data(b):
+            return False
+        pairs += zip(children(a), children(b), strict=True)
+    return True
+
+
+def _data(node: Expression) -> list[object]:
+    """What an atom holds besides its arguments, in a form that compares."""
+
+    def plain(item: object) -> object:
+        if isinstance(item, (list, tuple)):
+            return [plain(part) for part in item]
+        item = item.value if isinstance(item, cp.Constant) else id(item) if isinstance(item, cp.Expression) else item
+        return item.tolist() if isinstance(item, np.ndarray) else item
+
+    return [plain(item) for item in node.get_data() or ()]
 
 
 def varies(node: Expression) -> bool:

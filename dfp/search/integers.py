@@ -6,32 +6,41 @@ denominator that no integer point has, so such findings count only once every in
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from cvxpy.error import SolverError
 
 from dfp.backends.solution import Termination
-from dfp.certificates.tolerances import WHOLE
+from dfp.certificates.bounds import Box
+from dfp.certificates.tolerances import WHOLE, ZERO
 from dfp.program.arrays import Array
-from dfp.program.region import Region
 from dfp.program.standard import Standard
+from dfp.search.indicators import Indicators
 from dfp.search.run import INFEASIBLE, Outcome, Run
 from dfp.search.tree import Settled, explore
 
-Box = tuple[Array, Array]  # bounds on the integer columns
 Method = Callable[[Standard, Run], Outcome]
+_MOST_FAILURES = 100
+
+
+class _Node(NamedTuple):
+    """Bounds on the integer columns, and the parent's optimum, which may still be this node's."""
+
+    box: Box
+    parent: Outcome | None = None
 
 
 def integer_search(p: Standard, run: Run, relax: Method) -> Outcome:
     """`relax` solves a continuous problem of the same kind."""
     search = _Search(p, run, relax)
-    root = (p.region.lower[p.region.integer], p.region.upper[p.region.integer])
+    root = _Node((p.region.lower[p.region.integer], p.region.upper[p.region.integer]))
     try:
-        explore(root, search.expand, run, 2 * root[0].nbytes, dive=True)
+        explore(root, search.expand, run, 2 * root.box[0].nbytes + p.cost.nbytes, dive=True)
     except Settled as settled:
         return settled.outcome
-    if search.negative is not None and search.negative.bound > run.cutoff:
-        return search.negative
+    if search.wrong_sign is not None and search.wrong_sign.bound > run.cutoff:
+        return search.wrong_sign
     if run.point is None and run.bound == -np.inf:
         return search.vanishes or INFEASIBLE
     if search.best is not None and search.best.point is run.point:
@@ -44,48 +53,98 @@ class _Search:
 
     def __init__(self, p: Standard, run: Run, relax: Method) -> None:
         self.p, self.run, self.relax = p, run, relax
-        self.columns = np.flatnonzero(p.region.integer)
+        self.columns, self.indicators = np.flatnonzero(p.region.integer), Indicators(p)
+        self.is_indicator = np.isin(self.columns, self.indicators.columns)
         self.best: Outcome | None = None
-        self.negative: Outcome | None = None
+        self.wrong_sign: Outcome | None = None
         self.vanishes: Outcome | None = None
         self.failures = 0
 
-    def expand(self, box: Box, bound: float) -> tuple[float, list[Box]]:
-        region = self.p.region.bounded(self.columns, *box)
+    def expand(self, node: _Node, bound: float) -> tuple[float, list[_Node]]:
+        lower, upper = self.p.region.lower.copy(), self.p.region.upper.copy()
+        lower[self.columns], upper[self.columns] = node.box
+        if not self.indicators.propagate(lower, upper):
+            return -np.inf, []
+        box = lower[self.columns], upper[self.columns]
         leaf = bool((box[0] == box[1]).all())
-        found = self._solve(region.relaxed(), leaf)
+        found = self._relaxation(lower, upper, node.parent, leaf)
         if found is None:
-            return bound, split(box, None) if self.failures < 100 else []
+            return bound, [_Node(half) for half in split(box, None)] if self.failures < _MOST_FAILURES else []
         if found.end in (Termination.INFEASIBLE, Termination.ZERO_DENOMINATOR):
             self.vanishes = found if found.end is Termination.ZERO_DENOMINATOR else self.vanishes
             return -np.inf, []
         if found.end is Termination.WRONG_SIGN and (leaf or found.bound <= 0):
             if found.bound > 0:
                 raise Settled(found)
-            self.negative = found
+            self.wrong_sign = found
             return found.bound, []
         bound = min(bound, found.bound)
-        if leaf or found.point is None or bound <= self.run.cutoff:
-            return bound, split(box, None)
-        values = found.point[self.columns]
-        if np.abs(values - np.round(values)).max() <= WHOLE or self.run.point is None or bound == np.inf:
-            self._solve(region.fibre(found.point), leaf=True)
-        return bound, split(box, values)
+        if leaf:
+            self._accept(found, lower)
+        if leaf or bound <= self.run.cutoff:
+            return bound, []
+        if found.point is None:
+            return bound, [_Node(half) for half in split(box, None)]
+        self._round(found, lower, upper, bound)
+        parent = replace(found, duals=None) if found.end is Termination.SOLVED else None
+        return bound, [_Node(half, parent) for half in self._branch(box, found.point[self.columns])]
 
-    def _solve(self, region: Region, leaf: bool) -> Outcome | None:
+    def _relaxation(self, lower: Array, upper: Array, parent: Outcome | None, leaf: bool) -> Outcome | None:
+        """The node's continuous optimum, by the cheapest means. None if the solver fails."""
+        indicators = self.indicators
+        if len(indicators.columns):
+            low, high = indicators.bounds(lower, upper)
+            inside = parent is not None and parent.point is not None
+            if inside and parent is not None and parent.point is not None:
+                moved = np.abs(np.clip(parent.point, low, high) - parent.point)
+                moved[indicators.columns] = 0.0
+                inside = not moved.any()
+            found = parent if inside else self._solve(indicators.without(low, high))
+            if found is not None and found.end is Termination.INFEASIBLE:
+                return found
+            if found is not None and found.end is Termination.SOLVED and found.point is not None:
+                point = found.point if inside else indicators.widen(found.point)
+                if (filled := indicators.fill(point, lower)) is not None or found.bound <= self.run.cutoff:
+                    return replace(found, point=filled)
+        found = self._solve(self.p.over(replace(self.p.region, lower=lower, upper=upper).relaxed()))
+        if leaf and found is not None and found.end is Termination.UNBOUNDED:
+            raise Settled(found)
+        return found
+
+    def _round(self, found: Outcome, lower: Array, upper: Array, bound: float) -> None:
+        """Look for an integer point near a relaxation's."""
+        assert found.point is not None
+        point = self.indicators.fill(found.point, lower, whole=True) if self.is_indicator.any() else found.point
+        if point is None:
+            return
+        values = point[self.columns]
+        if np.abs(values - np.round(values)).max() <= WHOLE or self.run.point is None or bound == np.inf:
+            lower, upper = lower.copy(), upper.copy()
+            lower[self.columns] = upper[self.columns] = np.clip(
+                np.round(values), lower[self.columns], upper[self.columns]
+            )
+            if (fixed := self._relaxation(lower, upper, None, leaf=True)) is not None:
+                self._accept(fixed, lower)
+
+    def _accept(self, found: Outcome, lower: Array) -> None:
+        if found.end in (Termination.SOLVED, Termination.UNATTAINED) and found.point is not None:
+            point = np.where(self.p.region.integer, lower, found.point)
+            if self.run.offer(point, found.value):
+                self.best = replace(found, point=point)
+
+    def _branch(self, box: Box, values: Array) -> list[Box]:
+        """The largest open indicator is the one whose loss costs most, so both of its branches soon close."""
+        open_shares = np.where(self.is_indicator & (box[0] < box[1]) & (values < 1 - WHOLE), values, 0.0)
+        if open_shares.max() <= ZERO or np.abs(values - np.round(values))[~self.is_indicator].max(initial=0.0) > WHOLE:
+            return split(box, values)
+        return _halves(box, int(np.argmax(open_shares)), 0.0)[::-1]
+
+    def _solve(self, p: Standard) -> Outcome | None:
         try:
-            found = self.relax(self.p.over(region), self.run.aside())
+            return self.relax(p, self.run.aside())
         except SolverError:
             self.failures += 1
             return None
-        if leaf and found.end is Termination.UNBOUNDED:
-            raise Settled(found)
-        if leaf and found.end in (Termination.SOLVED, Termination.UNATTAINED) and found.point is not None:
-            point = found.point.copy()
-            point[self.columns] = region.lower[self.columns]
-            if self.run.offer(point, found.value):
-                self.best = replace(found, point=point)
-        return found
 
 
 def split(box: Box, values: Array | None) -> list[Box]:
@@ -102,7 +161,10 @@ def split(box: Box, values: Array | None) -> list[Box]:
         cut = np.floor(0.5 * (lower[j] + upper[j]))
     else:  # double the reach each time, so that any integer is met in logarithmic depth
         cut = np.round(values[j]) + (abs(np.round(values[j])) if upper[j] == np.inf else -abs(np.round(values[j])) - 1)
-    below, above = upper.copy(), lower.copy()
+    return _halves(box, j, cut)[:: 1 if values[j] - cut < 0.5 else -1]
+
+
+def _halves(box: Box, j: int, cut: float) -> list[Box]:
+    below, above = box[1].copy(), box[0].copy()
     below[j], above[j] = cut, cut + 1
-    halves = [(lower, below), (above, upper)]
-    return halves if values[j] - cut < 0.5 else halves[::-1]
+    return [(box[0], below), (above, box[1])]

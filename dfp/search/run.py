@@ -50,12 +50,14 @@ class Run:
         self.pool, self._tolerance, self._report = pool, tolerance, report
         self.point: Array | None = None
         self.value, self.bound = -np.inf, np.inf
-        self.tolerance = 0.0
+        self.tolerance, self.wants_duals = 0.0, True
         self._pass_on: Callable[[Array, float], None] | None = None
 
     def aside(self) -> "Run":
         """A silent run for a subproblem."""
-        return Run(self.pool)
+        run = Run(self.pool)
+        run.wants_duals = False
+        return run
 
     def transformed(self, restore: Callable[[Array], Array | None]) -> "Run":
         """A run on the same problem in other coordinates, which reports through this one."""

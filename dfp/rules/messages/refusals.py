@@ -11,7 +11,7 @@ from dfp._errors import DenominatorError, DFPError
 from dfp.rules import atoms
 from dfp.rules.messages.printing import describe, show
 from dfp.rules.spellings.factors import Indefinite, factor
-from dfp.rules.spellings.rewrites import Rewriter
+from dfp.rules.spellings.rewriter import Rewriter
 from dfp.rules.tree import Expression, children, nodes, varies
 
 Typed = Callable[[Expression], Expression]

@@ -4,71 +4,16 @@ Each rule takes a node whose arguments are already rewritten, and returns an exp
 all over the node's domain, or None. What is DCP as it stands stays so.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-
 import cvxpy as cp
 import numpy as np
 
 from dfp.rules import atoms
 from dfp.rules.spellings.factors import Indefinite
 from dfp.rules.spellings.gains import net_gain
-from dfp.rules.spellings.kept_forms import KeptForm, image_under_factor, multiplied_out
+from dfp.rules.spellings.kept_forms import image_under_factor, multiplied_out
 from dfp.rules.spellings.quadratics import square_root
-from dfp.rules.tree import Expression, nodes, transform, varies
-
-
-@dataclass
-class Rewriter:
-    """Applies the rules, and remembers what they leave out of the expressions."""
-
-    domain: list[cp.Constraint] = field(default_factory=list)
-    nonzero: list[Expression] = field(default_factory=list)  # denominators that are no longer divided by
-    kept: list[KeptForm] = field(default_factory=list)
-    uses_parameters: bool = False  # whether some rewrite holds their present values
-    indefinite: list[tuple[Expression, Indefinite]] = field(default_factory=list)  # square roots left alone
-    _done: dict[int, Expression] = field(default_factory=dict)
-    _typed: dict[int, tuple[Expression, Expression]] = field(default_factory=dict)
-
-    def __call__(self, root: Expression) -> Expression:
-        return transform(root, self._apply, self._done, varies)
-
-    def divide_out(self, root: Expression) -> Expression:
-        """inv_pos(b) -> 1 / b throughout, for an expression that is not DCP with those atoms as they are."""
-
-        def change(node: Expression, old: Expression) -> Expression:
-            if varies(node) and (atoms.exponent(node) or 0) < 0 and not any(map(atoms.is_quotient, nodes([node]))):
-                node = 1 / _denominator_of_power(node, self)
-            return self.trace(node, old)
-
-        return transform(root, change, enter=lambda node: varies(node) and not atoms.is_quotient(node))
-
-    def again(self, node: Expression) -> Expression:
-        """Offer a node that one rule has made to the others."""
-        return self._apply(node, node)
-
-    def typed(self, node: Expression) -> Expression:
-        """The user's own expression behind a rewritten one."""
-        while id(node) in self._typed:
-            node = self._typed[id(node)][1]
-        return node
-
-    def trace(self, new: Expression, old: Expression) -> Expression:
-        if new is not old and new.args:
-            self._typed.setdefault(id(new), (new, old))
-        return new
-
-    def keep_positive(self, node: Expression) -> None:
-        """The domain of `inv_pos` or `log`, once the atom is gone. A convex argument needs a proof instead."""
-        if not node.is_nonneg() and node.is_concave():
-            self.domain.append(node >= 0)
-
-    def _apply(self, node: Expression, typed: Expression) -> Expression:
-        if varies(node):
-            for kinds, rule in RULES:
-                if isinstance(node, kinds) and (new := rule(node, self)) is not None:
-                    return self.trace(new, typed)
-        return self.trace(node, typed)
+from dfp.rules.spellings.rewriter import Rewriter, Rule
+from dfp.rules.tree import Expression, nodes, same, varies
 
 
 def form_as_squares(node: Expression, rewriter: Rewriter) -> Expression | None:
@@ -131,7 +76,7 @@ def product_with_reciprocal(node: Expression, rewriter: Rewriter) -> Expression 
 def _reciprocal(node: Expression, rewriter: Rewriter) -> tuple[Expression | None, Expression] | None:
     """(c, b) if the node is c / b for a constant c; None stands for 1."""
     if (atoms.exponent(node) or 0) < 0:
-        return None, _denominator_of_power(node, rewriter)
+        return None, rewriter.denominator_of_power(node)
     if atoms.is_quotient(node):
         return None if varies(node.args[0]) else (node.args[0], node.args[1])
     if not (isinstance(node, (atoms.Promote, atoms.Neg, atoms.Multiply, atoms.Div)) and atoms.is_linear_atom(node)):
@@ -141,12 +86,6 @@ def _reciprocal(node: Expression, rewriter: Rewriter) -> tuple[Expression | None
         return None
     scale = cp.Constant(np.ones(inner.shape)) if found[0] is None else found[0]
     return node.copy([scale if arg is inner else arg for arg in node.args]), found[1]
-
-
-def _denominator_of_power(node: Expression, rewriter: Rewriter) -> Expression:
-    base, p = node.args[0], node.p.value
-    rewriter.keep_positive(base)
-    return base if p == -1 else rewriter.again(cp.power(base, -float(p)))
 
 
 def reciprocal_of_quotient(node: Expression, rewriter: Rewriter) -> Expression | None:
@@ -260,7 +199,31 @@ def minimum_of_function(node: Expression, rewriter: Rewriter) -> Expression | No
     return result
 
 
-Rule = Callable[[Expression, Rewriter], Expression | None]
+def drawdown(node: Expression, rewriter: Rewriter) -> Expression | None:
+    """cummax(x) - x -> pos(cummax(x) - x), whose sign DCP can see; and x - cummax(x) -> its negative"""
+    if len(node.args) != 2 or node.ndim != 1 or node.size < 2:
+        return None
+    for plus, minus in (node.args, node.args[::-1]):
+        if not isinstance(minus, atoms.Neg):
+            continue
+        for peak, level, sign in ((plus, minus.args[0], 1), (minus.args[0], plus, -1)):
+            if isinstance(peak, cp.cummax) and level.is_affine() and same(peak.args[0], level):
+                fall = cp.pos(peak - level)
+                rewriter.drawdowns.append((fall, _steps(level)))
+                return fall if sign > 0 else -fall
+    return None
+
+
+def _steps(level: Expression) -> Expression:
+    """The differences of a vector, without the running sum that it may be."""
+    moving = [arg for arg in level.args if varies(arg)]
+    if isinstance(level, atoms.Add) and len(moving) == 1 and moving[0].shape == level.shape:
+        return sum(
+            (cp.diff(arg) for arg in level.args if arg is not moving[0] and arg.shape == level.shape), _steps(moving[0])
+        )
+    return level.args[0][1:] if isinstance(level, cp.cumsum) else cp.diff(level)
+
+
 RULES: tuple[tuple[type | tuple[type, ...], Rule], ...] = (
     (atoms.QuadForm, form_as_squares),
     ((atoms.Pnorm, atoms.QuadOverLin), tall_as_form),
@@ -268,6 +231,7 @@ RULES: tuple[tuple[type | tuple[type, ...], Rule], ...] = (
     (atoms.MatMul, product_with_reciprocal),
     (atoms.Div, reciprocal_of_quotient),
     (atoms.Div, gains_over_losses),
+    (atoms.Add, drawdown),
     (atoms.Add, difference_of_logs),
     (atoms.Indexing, entry_of_function),
     (cp.min, minimum_of_function),
