@@ -7,7 +7,8 @@ import scipy.sparse as sp
 from helpers import assert_optimal, market, near
 
 import dfp
-from dfp.rules.spellings import rewrites
+from dfp.rules.signs import Signs
+from dfp.rules.spellings import catalogue, rewrites
 from dfp.rules.spellings.rewriter import Rewriter
 
 RNG = np.random.default_rng(0)
@@ -88,8 +89,12 @@ SPELLINGS = {
 }
 
 
+def rewrite(typed, rules=None):
+    return Rewriter(catalogue.RULES if rules is None else rules, Signs([], None))(typed)
+
+
 def test_every_rule_has_samples():
-    assert {rule for _, rule in rewrites.RULES} == set(SPELLINGS)
+    assert {rule for _, rule in catalogue.RULES} == set(SPELLINGS)
 
 
 @pytest.mark.parametrize(
@@ -98,7 +103,7 @@ def test_every_rule_has_samples():
     ids=lambda item: getattr(item, "__name__", ""),
 )
 def test_rewrite_keeps_the_value(rule, typed, monkeypatch):
-    rewritten = Rewriter(rewrites.RULES)(typed)
+    rewritten = rewrite(typed)
     assert rewritten.shape == typed.shape
     rng = np.random.default_rng(1)
     for _ in range(5):
@@ -106,8 +111,8 @@ def test_rewrite_keeps_the_value(rule, typed, monkeypatch):
             variable.value = rng.uniform(0.2, 2, variable.shape)
         assert rewritten.value == near(typed.value, 1e-9)
     assert rule is not rewrites.root_of_quadratic or rewritten.is_convex()
-    monkeypatch.setattr(rewrites, "RULES", [entry for entry in rewrites.RULES if entry[1] is not rule])
-    assert str(Rewriter(rewrites.RULES)(typed)) != str(rewritten)
+    monkeypatch.setattr(rewrites, "RULES", [entry for entry in catalogue.RULES if entry[1] is not rule])
+    assert str(rewrite(typed)) != str(rewritten)
 
 
 @pytest.mark.parametrize(
@@ -124,7 +129,7 @@ def test_rewrite_keeps_the_value(rule, typed, monkeypatch):
     ],
 )
 def test_near_misses_are_left_alone(typed):
-    assert Rewriter(rewrites.RULES)(typed) is typed
+    assert rewrite(typed) is typed
 
 
 BOX = [a >= 1, a <= 3, b >= 2, b <= 4]

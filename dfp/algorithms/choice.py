@@ -1,13 +1,17 @@
 """Which algorithms fit a problem, which one `auto` picks, and running it to the end."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+from cvxpy.error import SolverError
 
 from dfp.algorithms.attainment import keep_off_zero, settle
+from dfp.algorithms.blocks import find_blocks, solve_blocks
 from dfp.algorithms.branch_and_bound import MOST_RATIOS, branch_and_bound
 from dfp.algorithms.charnes_cooper import charnes_cooper
 from dfp.algorithms.convex import convex
+from dfp.algorithms.denominator_search import denominator_search, fits_denominator_search
 from dfp.algorithms.dinkelbach import Degenerate, dinkelbach
 from dfp.algorithms.fixed_point import Ascent, Ray, fixed_point
 from dfp.algorithms.hidden_cones import as_cones
@@ -15,6 +19,7 @@ from dfp.algorithms.max_min import max_min
 from dfp.algorithms.simplex import simplex
 from dfp.backends.pool import Pool
 from dfp.backends.solution import Termination
+from dfp.certificates.tolerances import CERTIFIED
 from dfp.program import arrays
 from dfp.program.ratios import CONCAVE
 from dfp.program.standard import Kind, Standard
@@ -27,6 +32,8 @@ DINKELBACH = "dinkelbach"
 SIMPLEX = "simplex"
 FIXED_POINT = "fixed-point"
 BRANCH_AND_BOUND = "branch-and-bound"
+EIGENVALUE = "eigenvalue"
+_SLOW_ROOT = 2e6  # entries in the lifted relaxation, with those of cones counting for more
 NAMES = (CHARNES_COOPER, DINKELBACH, SIMPLEX, FIXED_POINT, BRANCH_AND_BOUND)
 
 
@@ -41,7 +48,7 @@ def fitting(p: Standard, pool: Pool) -> list[str]:
         if simpler.kind is Kind.CONVEX:
             return list(dict.fromkeys([*fitting(simpler, pool), BRANCH_AND_BOUND, FIXED_POINT]))
         names = [BRANCH_AND_BOUND] if branching else [BRANCH_AND_BOUND, FIXED_POINT]
-        return names if simpler.count <= MOST_RATIOS else names[::-1]
+        return names if simpler.count <= MOST_RATIOS or splits(simpler) else names[::-1]
     if p.kind is Kind.MAX_MIN or region.has_integers:
         return [BRANCH_AND_BOUND, DINKELBACH] if branching else [DINKELBACH, BRANCH_AND_BOUND]
     names = [CHARNES_COOPER, DINKELBACH]
@@ -53,6 +60,31 @@ def fitting(p: Standard, pool: Pool) -> list[str]:
     return [*names, FIXED_POINT, BRANCH_AND_BOUND]
 
 
+def require_among(algorithm: str, names: list[str], traits: list[str]) -> None:
+    if algorithm not in ("auto", *names):
+        raise ValueError(
+            f"The algorithm {algorithm!r} does not fit this problem ({', '.join(traits)}). "
+            f"Use {', '.join(repr(name) for name in names if name != CONVEX)} or 'auto'."
+        )
+
+
+def splits(p: Standard) -> bool:
+    """Whether it falls into blocks that the search can take."""
+    labels = find_blocks(p)
+    return bool(labels.max() > 0 and np.bincount(labels[p.column]).max() <= MOST_RATIOS)
+
+
+def structure(p: Standard, pool: Pool) -> str:
+    """What the search over several ratios will make use of."""
+    if p.kind is not Kind.GENERAL or fitting(p, pool)[0] != BRANCH_AND_BOUND:
+        return ""
+    if splits(p):
+        return f"{find_blocks(p).max() + 1} independent blocks, solved apart"
+    if fits_denominator_search(p):
+        return "one ratio and a concave term, searched along the denominator"
+    return "few ratios, searched over boxes of their denominators"
+
+
 def execute(p: Standard, name: str, run: Run) -> Outcome:
     """Run an algorithm that fits. The outcome has a proper point, and the problem's own multipliers."""
     if p.kind is Kind.GENERAL:
@@ -62,7 +94,7 @@ def execute(p: Standard, name: str, run: Run) -> Outcome:
     if name != BRANCH_AND_BOUND and run.pool.takes_integers(p.region):
         try:
             outcome = _continuous(p, run, name)
-            # CvxpySolver integers may keep off a zero denominator where these cannot.
+            # Other integers may keep off a zero denominator where these cannot.
             if outcome.end is not Termination.ZERO_DENOMINATOR:
                 return outcome
         except Degenerate:
@@ -97,7 +129,7 @@ def _several(p: Standard, name: str, run: Run) -> Outcome:
             outcome = keep_off_zero(p, fixed_point(p, run, branch_and_bound if p.count <= MOST_RATIOS else None), run)
             too_many = f" The search that gives a proof takes at most {MOST_RATIOS} ratios; this has {p.count}."
             return replace(outcome, note=outcome.note + too_many * (p.count > MOST_RATIOS))
-        outcome = settle(p, branch_and_bound(simpler or p, run), run)
+        outcome = _by_structure(simpler or p, run) or settle(p, branch_and_bound(simpler or p, run), run)
     except Ray as ray:
         return ray.outcome
     if outcome.end is Termination.UNATTAINED and (p.den.curvature == CONCAVE).any():
@@ -107,6 +139,25 @@ def _several(p: Standard, name: str, run: Run) -> Outcome:
     if outcome.end is not Termination.SOLVED or outcome.point is None:
         return outcome
     return replace(outcome, duals=Ascent(p, run).duals(outcome.point) if run.wants_duals else None)
+
+
+def _by_structure(p: Standard, run: Run) -> Outcome | None:
+    if (labels := find_blocks(p)).max() > 0:
+        outcome = solve_blocks(p, labels, run, lambda part, aside: execute(part, fitting(part, run.pool)[0], aside))
+        if outcome is not None or p.count > MOST_RATIOS:
+            return outcome or keep_off_zero(p, fixed_point(p, run, None), run)
+    if fits_denominator_search(p) and (outcome := denominator_search(p, run)) is not None:
+        return settle(p, outcome, run)
+    if p.count * (p.region.rows.nnz + 20 * p.region.conic.nnz) > _SLOW_ROOT and not p.region.has_integers:
+        # The root alone may use up a short limit, so a good point comes first.
+        with suppress(SolverError):
+            aside = Run(run.pool, lambda _: run.tolerance or CERTIFIED)
+            try:
+                fixed_point(p, aside, None)
+            finally:
+                if aside.point is not None:
+                    run.offer(aside.point, aside.value)
+    return None
 
 
 def _as_cones(p: Standard, pool: Pool) -> Standard | None:

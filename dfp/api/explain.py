@@ -12,13 +12,14 @@ from dfp._errors import DFPError
 from dfp.algorithms import choice
 from dfp.algorithms.branch_and_bound import MOST_RATIOS
 from dfp.conic.state import holding
+from dfp.engine.driver import find_plan
 from dfp.engine.options import Options, as_problem
-from dfp.engine.session import Session
+from dfp.engine.plan import Plan
 from dfp.presolve.presolved import Presolved
-from dfp.presolve.signs import Proof, require_fit
-from dfp.program.ratios import AFFINE
+from dfp.presolve.signs import Proof
+from dfp.program.ratios import AFFINE, Ratios
 from dfp.rules.messages.printing import describe, show
-from dfp.rules.model import Quotient
+from dfp.rules.model import Model, Quotient
 
 _MOST_SHOWN = 8
 _PROOFS = {
@@ -33,9 +34,11 @@ _GUARANTEES = {
     choice.CONVEX: "the global optimum, in one convex solve",
     choice.CHARNES_COOPER: "the global optimum, in one convex solve",
     choice.DINKELBACH: "the global optimum, in a short sequence of solves",
+    choice.EIGENVALUE: "the global optimum, from an extreme eigenvalue",
     choice.BRANCH_AND_BOUND: "the global optimum to within the gap; if stopped early, the best point and a valid bound",
-    choice.FIXED_POINT: f"a stationary point with no proof, as the search takes at most {MOST_RATIOS} ratios",
+    choice.FIXED_POINT: f"a stationary point with no proof, as the search takes at most {MOST_RATIOS} linked ratios",
 }
+Given = cp.Problem | cp.Maximize | cp.Minimize
 
 
 class Explanation(str):
@@ -48,61 +51,55 @@ class Explanation(str):
         return f"<pre>{html.escape(self)}</pre>"
 
 
-def is_dfp(problem: cp.Problem | cp.Maximize | cp.Minimize, constraints: Iterable[cp.Constraint] | None = None) -> bool:
-    """Whether the problem follows the rules.
+def is_dfp(problem: Given, constraints: Iterable[cp.Constraint] | None = None, *, nonconvex: bool = False) -> bool:
+    """Whether the problem follows the rules, or with `nonconvex`, whether `solve` takes it with that option.
 
     Signs are proved from the constraints, which can take small convex solves. If a parameter has no value,
     only curvatures are checked. The sign of a numerator at the optimum is known only after solving.
     """
     try:
-        _analyse(as_problem(problem, constraints))
+        _plan(as_problem(problem, constraints), nonconvex)
     except DFPError:
         return False
     return True
 
 
-def explain(problem: cp.Problem | cp.Maximize | cp.Minimize, constraints: Iterable[cp.Constraint] | None = None) -> str:
+def explain(problem: Given, constraints: Iterable[cp.Constraint] | None = None, *, nonconvex: bool = False) -> str:
     """A short report: each ratio, its curvatures and signs, the problem's class, and the algorithm for it.
 
     For a problem outside the rules, the report gives the reason.
     """
     problem = as_problem(problem, constraints)
     try:
-        session, presolved = _analyse(problem)
+        plan = _plan(problem, nonconvex)
     except DFPError as error:
         return Explanation(f"{show(problem.objective)}\n\nNot DFP.\n{textwrap.fill(str(error), 100)}")
-    lines, start = [show(problem.objective), ""], 0
-    quotients = session.model.quotients
-    for number, quotient in enumerate(quotients[:_MOST_SHOWN], 1):
-        entries = start + np.arange(quotient.variable.size)
-        lines += [f"Ratio {number}: {show(quotient.typed)}", *_about(quotient, entries, session, presolved), ""]
-        start += quotient.variable.size
-    if len(quotients) > _MOST_SHOWN:
-        lines += [f"... and {len(quotients) - _MOST_SHOWN} more quotients.", ""]
-    if presolved is None:
+    lines, model = [show(problem.objective), ""], plan.model
+    count = len(model.quotients) if isinstance(model, Model) else len(model.ratios)
+    for number in range(min(count, _MOST_SHOWN)):
+        if isinstance(model, Model) and plan.ratios is not None:
+            quotient, start = model.quotients[number], sum(q.variable.size for q in model.quotients[:number])
+            about = _about(quotient, start + np.arange(quotient.variable.size), plan.ratios, plan.presolved)
+            lines += [f"Ratio {number + 1}: {show(quotient.typed)}", *about, ""]
+        else:
+            top, bottom = model.ratios[number]
+            lines += [f"Ratio {number + 1}: {show(top / bottom)}", ""]
+    if count > _MOST_SHOWN:
+        lines += [f"... and {count - _MOST_SHOWN} more quotients.", ""]
+    if not plan.algorithm:
         lines.append("The curvatures fit. Signs, class and algorithm depend on parameters that have no value yet.")
         return Explanation("\n".join(lines))
-    p = presolved.standard
-    name = choice.fitting(p, session.pool)[0]
-    traits = [str(p.kind), "linear" if p.region.is_linear else "conic"] + ["mixed-integer"] * p.region.has_integers
-    traits += ["convex in disguise"] * (name == choice.CONVEX and p.count > 0)
-    traits += ["inside a monotone function"] * (session.model.outer is not None)
-    lines += [f"Class:      {', '.join(traits)}", f"Algorithm:  {name}", f"Guarantee:  {_GUARANTEES[name]}"]
-    return Explanation("\n".join(lines))
+    guarantee = _GUARANTEES[plan.algorithm]
+    if nonconvex and not isinstance(model, Model) and plan.algorithm == choice.FIXED_POINT:
+        guarantee = "the best of several local optima, with a valid bound"
+    lines += [f"Class:      {', '.join(plan.traits)}"] + [f"Structure:  {plan.structure}"] * bool(plan.structure)
+    return Explanation("\n".join([*lines, f"Algorithm:  {plan.algorithm}", f"Guarantee:  {guarantee}"]))
 
 
-def _analyse(problem: cp.Problem) -> tuple[Session, Presolved | None]:
-    session = Session()
+def _plan(problem: cp.Problem, nonconvex: bool) -> Plan:
     unset = [p for p in problem.parameters() if (p.value if p.sparse_idx is None else p.value_sparse) is None]
     with holding(unset, {parameter.id: _stand_in(parameter) for parameter in unset}):
-        session.load(problem, Options())
-        if not unset:
-            return session, session.sides()[0]
-        ratios = session.program.ratios
-        ratios = ratios.take(ratios.up | ratios.down)
-        with session.wording():
-            require_fit(ratios, ratios.push, np.where(ratios.den_sign, ratios.den_sign, 1))
-    return session, None
+        return find_plan(problem, Options(nonconvex=nonconvex), with_values=not unset)
 
 
 def _stand_in(parameter: cp.Parameter) -> np.ndarray:
@@ -111,8 +108,7 @@ def _stand_in(parameter: cp.Parameter) -> np.ndarray:
     return sign * (np.ones(parameter.shape) + (np.eye(parameter.shape[0]) if square else 0.0))
 
 
-def _about(quotient: Quotient, entries: np.ndarray, session: Session, presolved: Presolved | None) -> list[str]:
-    ratios = session.program.ratios
+def _about(quotient: Quotient, entries: np.ndarray, ratios: Ratios, presolved: Presolved | None) -> list[str]:
     ways = Counter(zip(ratios.up[entries].tolist(), ratios.down[entries].tolist(), strict=True))
     words = {(True, False): "pushed up", (False, True): "pushed down", (True, True): "pushed both ways"}
     role = ", ".join(

@@ -8,13 +8,15 @@ from dfp.engine.session import Session
 from dfp.presolve.presolved import Presolved
 from dfp.presolve.signs import Proof
 from dfp.program.standard import Kind
-from dfp.rules.messages import faults
+from dfp.rules.messages import faults, refusals
 from dfp.rules.messages.printing import show
+from dfp.rules.model import Reading
 
 
 def one_ratio(problem: cp.Problem, purpose: str, exposed: bool = False) -> tuple[Session, Presolved]:
     session = Session()
-    session.load(problem, Options(), exposed=exposed)
+    refusals.require_values(problem.parameters())
+    session.load(problem, Options(), Reading(), exposed=exposed)
     presolved = session.sides()[0]
     if presolved.standard.kind is not Kind.SINGLE:
         raise DFPError(

@@ -93,9 +93,9 @@ class Reformulation:
         if y is None or y[0] <= ZERO * np.abs(y).max():
             raise cp.SolverError("The solution has scale = 0, so it stands for no point. Bound the variables.")
         monitor.algorithm, monitor.solver = choice.CHARNES_COOPER, self._session.pool.in_use
-        units = ObjectiveMap(self._session.model, self._presolved, monitor.options)
+        units = ObjectiveMap.of(self._session.model, self._presolved, monitor.options)
         with self._session.wording():
-            answer = StatusCheck(self._session, units, self._outcome(y, units, own)).answer()
+            answer = StatusCheck(self._session, self._presolved, monitor.options, self._outcome(y, units, own)).answer()
         return deliver(self._original, monitor, answer)
 
     def _outcome(self, y: Array, units: ObjectiveMap, own: bool) -> Outcome:

@@ -32,7 +32,8 @@ def solve(
     warm_start: bool = False,
     verbose: bool = False,
     callback: Callable[[Iteration], bool | None] | None = None,
-    **unknown: Any,
+    nonconvex: bool = False,
+    **keywords: Any,
 ) -> Result:
     """Solve a problem with ratios in it, and fill in its variables, value, status and duals.
 
@@ -54,6 +55,11 @@ def solve(
         Print a log.
     callback
         Called with each entry of the history. Return True to stop.
+    nonconvex
+        Take a ratio that bends the wrong way too, and return the best point found with a valid bound.
+    **keywords
+        CVXPY's `ignore_dpp`, `enforce_dpp`, `canon_backend` and `solver_verbose`; `qcp`, which changes nothing; and
+        with a named solver, its own settings.
 
     Raises
     ------
@@ -73,8 +79,9 @@ def solve(
         "warm_start": warm_start,
         "verbose": verbose,
         "callback": callback,
+        "nonconvex": nonconvex,
     }
-    options = Options.parse(given | unknown)
+    options = Options.parse(given | keywords)
     problem = as_problem(problem, constraints)
     monitor = Monitor(options)
     return deliver(problem, monitor, find_answer(problem, monitor))

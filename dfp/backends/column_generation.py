@@ -71,6 +71,9 @@ class ColumnGeneration:
             in_use = int((np.abs(found.point) > ROUGH * np.abs(found.point).max()).sum())
             count = max(_FIRST // 2, int(active.sum()) * (3 if 10 * in_use > 9 * active.sum() and not warm else 1) // 2)
             active[entering[np.argsort(-gains[entering])[:count]]] = True
+            # Sparse cones cost little with every column, and dense ones little more once half are in.
+            if active.sum() > (possible.sum() // 2 if region.cone_rows.with_forms else 6 * _FIRST):
+                active |= possible
 
 
 def _most_promising(region: Region, cost: Array, among: Array, count: int = _FIRST) -> Array:

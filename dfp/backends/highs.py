@@ -56,6 +56,7 @@ class Highs:
         # CVXPY takes these either way.
         self._options = {name: value for name, value in options.items() if name != "highs_options"}
         self._options |= options.get("highs_options", {})
+        self._options |= {"output_flag": bool(self._options.pop("verbose"))} if "verbose" in self._options else {}
         self._highs = highspy.Highs()
         self._current: dict[str, Any] = {}
         self._region: Region | None = None

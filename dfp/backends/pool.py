@@ -62,8 +62,7 @@ class Pool:
         self, region: Region, cost: Array, slot: str = "aside", accuracy: float | None = None, **simplex: Any
     ) -> Solution:
         """Maximise `cost`, and check the answer. `accuracy` is the error in the value that the caller can accept."""
-        if self.interrupted or time.perf_counter() >= self.deadline:
-            raise self.stop()
+        self.require_time()
         if (region.lower > region.upper).any():
             return EMPTY
         if region.width == 1:
@@ -86,6 +85,10 @@ class Pool:
         duals = found.duals and found.duals.times(size)
         value, bound, error, noise = (size * x for x in (found.value, found.bound, found.error, found.noise))
         return Solution(found.end, found.point, value, bound, duals, found.accurate, error, noise)
+
+    def require_time(self) -> None:
+        if self.interrupted or time.perf_counter() >= self.deadline:
+            raise self.stop()
 
     def stop(self) -> Stop:
         """Why a solve was cut short."""

@@ -6,7 +6,7 @@ lifted out of the cone program, is the form that dfp needs.
 """
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from types import SimpleNamespace
@@ -26,9 +26,9 @@ from dfp.program.arrays import Array, Matrix
 from dfp.program.cones import Cone, Cones
 from dfp.program.ratios import CONVEX, RatioProgram, Ratios
 from dfp.program.region import Region
-from dfp.rules.intervals import declared_sign
 from dfp.rules.messages import refusals
 from dfp.rules.model import Model, Quotient, curvature
+from dfp.rules.signs import declared_sign
 from dfp.rules.tree import Expression, flat
 
 _STRUCTURES = ("complex", "imag", "hermitian", "symmetric", "diag", "PSD", "NSD", "sparsity")
@@ -45,7 +45,8 @@ def _target() -> Any:
 class Compiler:
     """With `exposed`, each of the user's variables gets a probe too."""
 
-    def __init__(self, model: Model, exposed: bool) -> None:
+    def __init__(self, model: Model, exposed: bool, backend: str | None = None, ignore_dpp: bool = False) -> None:
+        self._backend = backend
         self.model, self.exposed = model, exposed
         quotients = model.quotients
         parts = [q.numerator for q in quotients] + [q.denominator for q in quotients]
@@ -81,7 +82,7 @@ class Compiler:
             )
             if missing:
                 self._twin = cp.Problem(sense(core), constraints + [0 * flat(v)[0] == 0 for v in missing])
-            self._is_dpp = bool(model.parameters) and not model.has_cone_parameters and self._twin.is_dpp()
+            self.is_dpp = bool(model.parameters) and not (model.exponents or ignore_dpp) and self._twin.is_dpp()
         facts = np.array([_facts(quotient) for quotient in quotients], int).reshape(-1, 7)
         self._facts = np.repeat(facts, [q.variable.size for q in quotients] or 0, axis=0).T
         self._target = _target()
@@ -95,7 +96,7 @@ class Compiler:
             kept.refresh()
         if old is not None and not self.model.parameters:
             return old
-        if old is not None and self._is_dpp:
+        if old is not None and self.is_dpp:
             for reduction in self._chain.reductions:
                 reduction.update_parameters(self._twin)
             matrix, cost = self._refresher.read()
@@ -105,7 +106,7 @@ class Compiler:
         if not (np.isfinite(matrix.data).all() and np.isfinite(cost).all()):
             refusals.require_finite([self.model.objective, *self.model.constraints], allow_infinite=False)
             raise ValueError("The problem's data overflows, or leaves the domain of a function of constants.")
-        if old is not None and self._is_dpp and self._has_fixed_region:
+        if old is not None and self.is_dpp and self._has_fixed_region:
             region = replace(old.region, cones=self._with_forms()) if moving else old.region
         else:
             rows, conic = arrays.take(matrix, self._rows), arrays.take(matrix, self._cone_rows)
@@ -116,6 +117,15 @@ class Compiler:
         if self._flipped.any():
             self._forms = arrays.scale_rows(self._forms, self._probe_signs)
         self._program = RatioProgram(region, cost, self._ratios(self._forms))
+        return self._program
+
+    def fit_forms(self, values: Mapping[int, Any]) -> RatioProgram:
+        """The program with each clipped matrix made to agree with the user's at this point."""
+        assert self._program is not None
+        with holding(self.model.variables, values):
+            for kept in self.model.rewriter.kept:
+                kept.refresh(np.asarray(kept.vector.value))
+        self._program = replace(self._program, region=replace(self._program.region, cones=self._with_forms()))
         return self._program
 
     def _with_forms(self) -> Cones:
@@ -130,7 +140,10 @@ class Compiler:
         # Values left by an earlier solve must not steer the reduction, which can trip over them.
         with quietly(), holding(self.model.variables, {}):
             data, self._chain, self._inverse = self._twin.get_problem_data(
-                self._target, ignore_dpp=not self._is_dpp, solver_opts={"use_quad_obj": False}
+                self._target,
+                ignore_dpp=not self.is_dpp,
+                canon_backend=self._backend,
+                solver_opts={"use_quad_obj": False},
             )
         self._lay_out(data)
         matrix, cost = cone_data.read(data, self._inverse[-1]["offset"])

@@ -1,34 +1,25 @@
-"""One solve from end to end. It leaves the user's problem untouched."""
+"""One solve from end to end: offer the problem to each route until one takes it. It leaves the problem untouched."""
 
-import math
-from dataclasses import replace
+from collections.abc import Callable
+from typing import TypeVar
 
 import cvxpy as cp
 import numpy as np
 
-from dfp._errors import DFPError
-from dfp._result import Status
-from dfp.algorithms import choice
-from dfp.backends import catalogue
-from dfp.backends.solution import Stop, Termination
-from dfp.certificates.tolerances import CERTIFIED, EXACT
-from dfp.engine.answer import Answer, without_point
+from dfp._errors import DenominatorError, DFPError
+from dfp.engine.answer import Answer
+from dfp.engine.conic_route import ConicRoute
+from dfp.engine.graph_route import GraphRoute
 from dfp.engine.monitor import CallbackFailure, Monitor
-from dfp.engine.objective_map import ObjectiveMap
+from dfp.engine.options import Options
+from dfp.engine.plan import Plan, Route
+from dfp.engine.quadratic_route import QuadraticRoute
 from dfp.engine.session import Session
-from dfp.engine.status import PROVED, OutsideDomain, StatusCheck
-from dfp.engine.warm_start import warm_start
-from dfp.presolve.presolved import Presolved
-from dfp.presolve.scaling import Coordinates
-from dfp.program import arrays
-from dfp.program.arrays import Array
-from dfp.program.standard import Kind
-from dfp.rules.messages.printing import show
-from dfp.search.run import Outcome
+from dfp.rules.messages import refusals
+from dfp.rules.model import Reading
+from dfp.rules.tree import Expression
 
-_QUICK = 5.0  # seconds; a longer solve that ends with a point is not repeated
-# After the first attempt: whether to move the origin, to scale, and to take the second algorithm that fits.
-_RETRIES = ((False, True, False), (True, True, True), (False, True, True), (True, True, False), (False, False, True))
+T = TypeVar("T")
 
 
 def find_answer(problem: cp.Problem, monitor: Monitor) -> Answer:
@@ -36,195 +27,58 @@ def find_answer(problem: cp.Problem, monitor: Monitor) -> Answer:
     monitor.log.open()
     try:
         with session.lock:
-            return _in_domain(problem, session, monitor)
+            return _by_first_route(problem, session, monitor.options, lambda route: route.solve(monitor))
     except CallbackFailure as failure:
         raise failure.__cause__ or failure from None
     finally:
-        monitor.solver = session.pool.in_use
+        monitor.solver = monitor.solver or session.pool.in_use
         monitor.bar.close()
 
 
-def _in_domain(problem: cp.Problem, session: Session, monitor: Monitor) -> Answer:
-    """What the rewrites leave out of the domain is imposed only if it turns out to matter."""
-    options = monitor.options
-    for confined in (False, True):
-        monitor.log.section("Compilation")
-        session.load(problem, options, exposed=options.warm_start, confined=confined)
-        monitor.set_deadlines(session.pool)
-        region = session.program.region
-        monitor.log.say(
-            f"Ratios: {len(session.program.ratios)}. Columns: {region.width - 1}. "
-            f"Linear rows: {len(region.equal)}. Cones: {len(region.cones)}."
-        )
-        session.require_solver(options)
+def find_plan(problem: cp.Problem, options: Options, with_values: bool) -> Plan:
+    """What `find_answer` would do. Without the parameters' values, only curvatures are checked."""
+    return _by_first_route(problem, Session(), options, lambda route: route.plan(options, with_values))
+
+
+def _by_first_route(problem: cp.Problem, session: Session, options: Options, use: Callable[[Route], T | None]) -> T:
+    """If all refuse, the error is that of the usual rules, unless the wider ones got as far as a sign."""
+    refusals.require_values(problem.parameters())
+    error: DFPError | None = None
+    relaxed = GraphRoute(problem, _prove_sign, _solve_aside, nonconvex=True)
+    routes: list[Route] = [QuadraticRoute(problem, session, only_if_plain=True)]
+    routes += [ConicRoute(problem, session, wider, _prove_sign) for wider in range(3)]
+    routes += [
+        QuadraticRoute(problem, session, only_if_plain=False),
+        GraphRoute(problem, _prove_sign, _solve_aside, False),
+    ]
+    for route in routes + [relaxed] * options.nonconvex:
         try:
-            return _Attempts(session, monitor).best()
-        except OutsideDomain:
-            continue
-    raise cp.SolverError(
-        f"{show(problem.objective)} is not defined at the best ratio. Constrain the ratio to its domain."
-    )
-
-
-class _Attempts:
-    """After a claim fails its check, try again: scaled or centred at the point found, or by another algorithm."""
-
-    def __init__(self, session: Session, monitor: Monitor) -> None:
-        self._session, self._monitor = session, monitor
-        self._point: Array | None = None  # the last that was found, over the program's columns
-        self._last: tuple[Presolved, Array] | None = None
-        self._spread = 1.0  # of the coefficients that scaling left
-
-    def best(self) -> Answer:
-        monitor, answers, error = self._monitor, [], None
-        for number, (centred, scaled, second) in enumerate(((False, True, False), *_RETRIES)):
-            if number == 1 and self._point is None:
-                continue
-            if number:
-                monitor.log.say("The answer did not pass the check. Trying again in another way.")
-                self._session.restart()
-            try:
-                answer = self._attempt(Coordinates(self._point if scaled else None, centred, scaled), second)
-            except cp.SolverError as failure:
-                error = error or failure
-                continue
-            except DFPError:
-                if not answers:
-                    raise
-                continue
-            if not answer.improvable and (answer.status is not Status.USER_LIMIT or not answers):
-                return answer
-            answers.append((answer, monitor.algorithm))
-            if (proved := _combined([answer for answer, _ in answers], self._session.model.sense)) is not None:
-                return proved
-            if monitor.elapsed > _QUICK or answer.status is Status.USER_LIMIT:
-                break
-        hint = f" The data is badly scaled: even after scaling, one row's entries differ by {self._spread:.0e}."
-        hint *= self._spread * CERTIFIED > 1
-        if not answers:
-            raise cp.SolverError(f"{error}{hint}") from error
-        answer, monitor.algorithm = min(
-            answers, key=lambda pair: (pair[0].status is not Status.OPTIMAL_INACCURATE, pair[0].gap)
-        )
-        return replace(answer, message=answer.message + hint)
-
-    def _attempt(self, coordinates: Coordinates, second: bool) -> Answer:
-        session, monitor = self._session, self._monitor
-        options, pool = monitor.options, session.pool
-        monitor.set_deadlines(pool)
-        try:
-            sides = session.sides(coordinates)
-        except (Stop, KeyboardInterrupt) as stop:
-            sense = session.model.sense
-            return without_point(Status.USER_LIMIT, sense, monitor.stopped_by(stop), sense * np.inf)
-        monitor.set_deadlines(pool)
-        monitor.algorithm = name = _choose(sides[0], session, monitor, second)
-        if name == choice.BRANCH_AND_BOUND:
-            pool.deadline = pool.search_deadline
-        monitor.log.say(f"Its class is: {sides[0].standard.kind}.")
-        monitor.log.section("Algorithm")
-        monitor.log.say(f"Running {name} on {catalogue.name_of(pool.solver_for(sides[0].standard.region))}.")
-        monitor.log.heading()
-        try:
-            presolved, outcome = _better_side(sides, self._run(sides, name))
-            # The check may need a small solve, and must not be cut short.
-            pool.deadline, pool.interrupted = np.inf, False
-            with session.wording():
-                answer = StatusCheck(session, ObjectiveMap(session.model, presolved, options), outcome).answer()
-        except cp.SolverError:
-            self._measure(sides[0], coordinates)
+            if (found := use(route)) is not None:
+                return found
+        except DenominatorError:
             raise
-        if answer.improvable:
-            self._measure(presolved, coordinates)
-        return answer
-
-    def _run(self, sides: list[Presolved], name: str) -> list[Outcome]:
-        session, monitor = self._session, self._monitor
-        outcomes: list[Outcome] = []
-        for presolved in sides:
-            known = max((o.value for o in outcomes), default=-np.inf)
-            unexplored = np.inf if presolved is not sides[-1] else max((o.bound for o in outcomes), default=-np.inf)
-            run = monitor.watch(
-                session.pool, ObjectiveMap(session.model, presolved, monitor.options), (known, unexplored)
-            )
-            try:
-                if monitor.options.warm_start:
-                    warm_start(session.compiler, presolved, run)
-                monitor.require_iterations()
-                outcomes.append(choice.execute(presolved.standard, name, run))
-            except (Stop, KeyboardInterrupt) as stop:
-                outcomes.append(run.outcome(Termination.STOPPED, monitor.stopped_by(stop)))
-            finally:
-                if run.point is not None and run.value > known:
-                    self._last = presolved, run.point
-            if monitor.in_sweep and outcomes[-1].duals is not None:
-                outcomes[-1] = replace(outcomes[-1], duals=None)
-            if outcomes[-1].end in (Termination.STOPPED, Termination.UNBOUNDED):
-                break
-        return outcomes
-
-    def _measure(self, presolved: Presolved, coordinates: Coordinates) -> None:
-        """Keep what a failed attempt shows about the problem's sizes."""
-        if self._last is not None and np.isfinite(point := self._last[0].point(self._last[1])).all():
-            self._point = point
-        if coordinates.point is None and coordinates.scaled and not coordinates.centred:
-            p = presolved.standard
-            forms = arrays.without_zeros(
-                arrays.stack([p.region.rows, p.region.conic, p.num, p.den.forms], p.region.width)
-            )
-            self._spread = float(
-                (arrays.row_max(forms) * arrays.row_max(forms, 1 / np.abs(forms.data))).max(initial=1.0)
-            )
+        except DFPError as refusal:
+            error = error or refusal
+    assert error is not None
+    raise DFPError(f"{error} {relaxed.advice(options.nonconvex)}".strip()) from None
 
 
-def _combined(answers: list[Answer], sense: int) -> Answer | None:
-    """One attempt's bound may prove another's point."""
-    bound = sense * min(sense * answer.bound for answer in answers)
-    for answer in answers:
-        if answer.value is not None and 0 <= (gap := sense * (bound - answer.value)) <= answer.allowed_gap:
-            relative = answer.gap * gap / abs(answer.bound - answer.value) if math.isfinite(answer.gap) and gap else 0.0
-            return replace(answer, status=Status.OPTIMAL, bound=bound, gap=relative, message=PROVED)
-    return None
+def _solve_aside(problem: cp.Problem, options: Options) -> Answer | None:
+    try:
+        return find_answer(problem, Monitor(options, in_sweep=True))
+    except (DFPError, cp.SolverError):
+        return None
 
 
-def _choose(presolved: Presolved, session: Session, monitor: Monitor, second: bool) -> str:
-    p, options = presolved.standard, monitor.options
-    names = choice.fitting(p, session.pool)
-    if second and p.kind is not Kind.GENERAL and options.algorithm != choice.SIMPLEX:
-        first = names[0] if options.algorithm == "auto" else options.algorithm
-        if options.algorithm in ("auto", *names):
-            return next((name for name in names[:2] if name != first), first)
-    if options.algorithm == "auto" or p.kind is Kind.CONVEX:
-        return names[0]
-    if options.algorithm not in names:
-        traits = [str(p.kind), "linear" if p.region.is_linear else "with cones"] + [
-            "with integers"
-        ] * p.region.has_integers
-        traits += [f"on {catalogue.name_of(options.solver)}"] if options.solver else []
-        raise ValueError(
-            f"The algorithm {options.algorithm!r} does not fit this problem ({', '.join(traits)}). "
-            f"Use {', '.join(repr(name) for name in names if name != choice.CONVEX)} or 'auto'."
-        )
-    too_many = options.algorithm == choice.BRANCH_AND_BOUND and names[0] == choice.FIXED_POINT
-    return names[0] if too_many else options.algorithm
-
-
-def _better_side(sides: list[Presolved], outcomes: list[Outcome]) -> tuple[Presolved, Outcome]:
-    """Both sides of a denominator share their units, so their outcomes compare."""
-    if len(sides) == 1:
-        return sides[0], outcomes[0]
-
-    def merit(pair: tuple[Presolved, Outcome]) -> tuple[bool, float]:
-        outcome = pair[1]
-        attained = outcome.end is Termination.SOLVED and outcome.point is not None
-        return outcome.end is Termination.WRONG_SIGN, outcome.value + (
-            100 * EXACT * max(abs(outcome.value), EXACT) if attained else 0.0
-        )
-
-    presolved, best = max(zip(sides, outcomes, strict=False), key=merit)
-    bound = max(outcome.bound for outcome in outcomes) if len(outcomes) == len(sides) else np.inf
-    if outcomes[-1].end is Termination.STOPPED:
-        best = replace(best, end=Termination.STOPPED, note=outcomes[-1].note)
-    elif best.point is None and best.end is not Termination.WRONG_SIGN and bound > -np.inf:
-        best = replace(best, end=Termination.SOLVED)  # one side is empty, but the other was not shown to be
-    return presolved, replace(best, bound=bound)
+def _prove_sign(part: Expression, constraints: list[cp.Constraint]) -> int:
+    """The sign that presolve proves for the part as a denominator, or 0."""
+    session, turn = Session(), 1 if part.is_convex() else -1
+    try:
+        session.load(cp.Problem(cp.Minimize(0), [*constraints, 0 / (turn * part) >= -1]), Options(), Reading())
+        sides = session.sides()
+    except (DFPError, cp.SolverError):
+        return 0
+    signs = sides[0].cleared.signs
+    return (
+        turn * int(signs.sign[0]) if len(sides) == 1 and len(signs.sign) == part.size and not np.ptp(signs.sign) else 0
+    )

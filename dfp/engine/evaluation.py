@@ -20,8 +20,8 @@ from dfp.conic.state import holding
 from dfp.engine.expression_values import Terms, Values
 from dfp.program.arrays import Array
 from dfp.rules import atoms
-from dfp.rules.model import Model
 from dfp.rules.tree import Expression, nodes, varies
+from dfp.rules.typed import Typed
 
 _RESOLUTION = 0.02  # the part of its range that a variable at zero counts as
 Ranges = Callable[[], Mapping[int, Any]]
@@ -36,7 +36,6 @@ class Evaluation:
     violation: float  # the worst, relative to the size of that constraint's terms
     broken: cp.Constraint | None
     ratios: tuple[Ratio, ...]
-    entries: Array  # every scalar ratio, as rewritten
     zero: Expression | None  # a denominator in use that is zero
 
     @property
@@ -45,25 +44,20 @@ class Evaluation:
 
 
 def evaluate(
-    model: Model, values: Mapping[int, Any], ranges: Ranges | None = None, near_zero: bool = True
+    model: Typed, values: Mapping[int, Any], ranges: Ranges | None = None, near_zero: bool = True
 ) -> Evaluation:
     """`ranges` gives the variables' ranges, if any are below 1. Without `near_zero`, no denominator is near zero."""
     noisy = any(leaf.sparse_idx is not None for leaf in [*model.variables, *model.parameters])
     with holding(model.variables, values), np.errstate(all="ignore"), quietly() if noisy else nullcontext():
         at = Values()
         check = _Check(at, ranges)
-        typed = [_ratio(*map(at, quotient.parts)) for quotient in model.quotients]
-        solved = [
-            ratio if q.parts[0] is q.numerator else _ratio(at(q.numerator), at(q.denominator))
-            for q, ratio in zip(model.quotients, typed, strict=True)
-        ]
+        typed = [_ratio(*map(at, parts)) for parts in model.ratios]
         zero = next((d for d, used in model.denominators() if check.is_zero(d, used, near_zero)), None)
         violations = [check.violation(constraint) for constraint in model.constraints]
         value = float(np.real(at(model.objective.expr)).item())
-    entries = np.concatenate([[], *(np.ravel(ratio.value, order="F") for ratio in solved)])
     worst = max(violations, default=0.0)
     broken = model.constraints[violations.index(worst)] if worst > 0 else None
-    return Evaluation(values, value, worst, broken, tuple(typed), entries, zero)
+    return Evaluation(values, value, worst, broken, tuple(typed), zero)
 
 
 def _ratio(top: Array, bottom: Array) -> Ratio:

@@ -12,7 +12,6 @@ from dfp.engine.answer import Answer
 from dfp.engine.display import Bar, Log
 from dfp.engine.objective_map import ObjectiveMap
 from dfp.engine.options import SEARCH_SECONDS, Options
-from dfp.program.standard import Kind
 from dfp.search.run import Run
 
 _LONGEST_HISTORY = 10_000
@@ -44,9 +43,16 @@ class Monitor:
         pool.deadline = np.inf if limit is None else self._start + limit
         pool.search_deadline = self._start + SEARCH_SECONDS if unlimited else pool.deadline
 
-    def watch(self, pool: Pool, units: ObjectiveMap, others: tuple[float, float]) -> Run:
+    def announce(self, kind: str, structure: str, solver: str = "") -> None:
+        self.log.say(f"Its class is: {kind}.")
+        if structure:
+            self.log.say(f"Its structure is: {structure}.")
+        self.log.section("Algorithm")
+        self.log.say(f"Running {self.algorithm}{f' on {solver}' * bool(solver)}.")
+        self.log.heading()
+
+    def watch(self, pool: Pool, units: ObjectiveMap, others: tuple[float, float] = (-np.inf, -np.inf)) -> Run:
         """A run that reports here. `others` is the value and bound of the rest of the problem, if it has sides."""
-        presolved = units.presolved
 
         def report(run: Run, level: float | None, last: bool) -> None:
             self.iterations += 1
@@ -56,7 +62,7 @@ class Monitor:
                 units.bound(max(run.bound, value, others[1])),
                 self.elapsed,
                 self.iterations,
-                level * presolved.ratio_unit if level is not None and presolved.standard.kind is Kind.SINGLE else None,
+                None if level is None or units.ratio_unit is None else level * units.ratio_unit,
             )
             shown = self.options.verbose or self.bar.due
             self.record(entry, units.gap(entry.value, entry.bound, value) if shown else np.nan, last)

@@ -3,23 +3,35 @@
 import difflib
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
 from typing import Any
 
 import cvxpy as cp
+from cvxpy.reductions.solvers.solver import Solver
 
 from dfp._result import Iteration
 from dfp.algorithms.choice import NAMES
 from dfp.backends import catalogue
 
 SEARCH_SECONDS = 60.0
+# CVXPY's keywords that are not options here, with the advice for those that cannot be true.
+_CVXPY = {
+    "qcp": "",
+    "solver_verbose": "",
+    "bibtex": "",
+    "gp": "Sums of ratios that are geometric programs are recognised without it.",
+    "nlp": "For a problem outside the rules, use nonconvex=True.",
+    "requires_grad": "Use dfp.reformulate(problem, keep_parameters=True), whose problem CVXPY can differentiate.",
+}
 
 
 @dataclass(frozen=True)
 class Options:
+    """The fields are documented in `dfp.solve`."""
+
     algorithm: str = "auto"
-    solver: str | None = None
+    solver: Any = None
     solver_options: Mapping[str, Any] | None = None
     rel_gap: float = 1e-6
     abs_gap: float = 1e-9
@@ -28,23 +40,42 @@ class Options:
     warm_start: bool = False
     verbose: bool = False
     callback: Callable[[Iteration], bool | None] | None = None
+    nonconvex: bool = False
+    ignore_dpp: bool = False
+    enforce_dpp: bool = False
+    canon_backend: str | None = None
 
     @staticmethod
     def parse(given: Mapping[str, Any]) -> "Options":
-        known = [field.name for field in fields(Options)]
-        for name in given.keys() - known:
-            close = difflib.get_close_matches(name, known, 1)
+        """As in CVXPY, a keyword that is not ours goes to the solver, if one is named."""
+        ours = [field.name for field in fields(Options)]
+        solver, extra = given.get("solver"), {name: given[name] for name in given if name not in (*ours, *_CVXPY)}
+        for name in extra if solver is None else ():
+            close = difflib.get_close_matches(name, ours, 1)
             raise TypeError(
                 f"Unknown option {name!r}.{f' Did you mean {close[0]!r}?' if close else ''} The options are "
-                f"{', '.join(known)}. A solver's own settings go in solver_options."
+                f"{', '.join(ours)}. A solver's own settings go in solver_options, or follow a named solver."
             )
-        solver = given.get("solver")
-        return Options(**{**given, "solver": solver.upper() if isinstance(solver, str) else solver})
+        for name in ("gp", "nlp", "requires_grad"):
+            if given.get(name):
+                raise ValueError(f"dfp does not take {name}=True. {_CVXPY[name]}")
+        known = {name: given[name] for name in ours if name in given} | {
+            "solver": solver.upper() if isinstance(solver, str) else solver
+        }
+        options = Options(**known)
+        extra |= {"verbose": True} if given.get("solver_verbose") else {}
+        return replace(options, solver_options={**(options.solver_options or {}), **extra}) if extra else options
 
     def __post_init__(self) -> None:
         if self.algorithm not in ("auto", *NAMES):
             raise ValueError(f"Unknown algorithm {self.algorithm!r}. Choose among auto, {', '.join(NAMES)}.")
-        if self.solver not in (None, "HIGHS", "CLARABEL") and self.solver not in catalogue.installed():
+        if self.ignore_dpp and self.enforce_dpp:
+            raise cp.error.DPPError("Cannot set enforce_dpp = True and ignore_dpp = True.")
+        if (
+            not isinstance(self.solver, Solver)
+            and self.solver not in (None, "HIGHS", "CLARABEL")
+            and self.solver not in catalogue.installed()
+        ):
             raise cp.SolverError(
                 f"The solver {self.solver} is not installed. These are: {', '.join(catalogue.installed())}."
             )

@@ -5,9 +5,10 @@ it is ten times as far out, or a tenth as far from the end, as the one before.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from fractions import Fraction
 
+import cvxpy as cp
 import numpy as np
 
 from dfp.certificates.tolerances import CERTIFIED, EXACT
@@ -27,13 +28,15 @@ _KEEPS_GROWING = 0.9  # the share of one step's gain that the next must make; a 
 class Path:
     """`stops` are the evaluations along it, or none if it leaves the feasible set."""
 
-    def __init__(self, compiler: Compiler, presolved: Presolved, start: Array, end: Array) -> None:
-        self._compiler, self._presolved, self._start, self._end = compiler, presolved, start, end
+    def __init__(
+        self, at: Callable[[Array], Evaluation], variables: list[cp.Variable], start: Array, end: Array
+    ) -> None:
+        self._variables, self._start, self._end = variables, start, end
         self.is_ray = not end[0] > 0
         self.stops: list[Evaluation] = []
         self.left_at: Evaluation | None = None
         for number, point in enumerate(self._along_ray() if self.is_ray else self._into_end()):
-            seen = evaluate_point(compiler, presolved, point)
+            seen = at(point)
             if seen.zero is not None or not (math.isfinite(seen.value) and seen.violation < np.inf):
                 if number > 3:  # floating point gave out
                     break
@@ -54,7 +57,7 @@ class Path:
 
     def running(self) -> str:
         """The variables that run off along a ray."""
-        (first, last), variables = (self.stops[i].values for i in (0, -1)), self._compiler.model.variables
+        (first, last), variables = (self.stops[i].values for i in (0, -1)), self._variables
         names = []
         for v in variables:
             moved = abs(last[v.id] - first[v.id]) > 0
@@ -67,20 +70,25 @@ class Path:
         return ", ".join(names[:6]) + ", ..." * (len(names) > 6)
 
     def _along_ray(self) -> Iterator[Array]:
-        p, ray = self._presolved.standard, self._end / np.abs(self._end).max()
-        # Begin where the ray outweighs the start in each form that it moves.
-        forms = arrays.stack([p.num, p.den.forms, arrays.from_vector(p.cost)], len(ray))
-        slopes = np.abs(forms @ ray)
-        moves = slopes > CERTIFIED * arrays.terms(forms, ray)
-        ray = _whole(ray, p.region.integer)
-        first = np.ceil((arrays.terms(forms, self._start)[moves] / np.abs(forms @ ray)[moves]).max(initial=1.0))
         for length in (*10.0 ** np.arange(_STOPS), *_DISTANT):
-            yield self._start + first * length * ray
+            yield self._start + length * self._end
 
     def _into_end(self) -> Iterator[Array]:
         end = self._end / self._end[0]
         for share in 0.1 ** np.arange(_STOPS):
             yield end + share * (self._start - end)
+
+
+def path_of(compiler: Compiler, presolved: Presolved, start: Array, end: Array) -> Path:
+    """The path between two vectors of the standard form."""
+    p = presolved.standard
+    if not end[0] > 0:
+        # Begin where the ray outweighs the start in each form that it moves.
+        forms, end = arrays.stack([p.num, p.den.forms, arrays.from_vector(p.cost)], len(end)), end / np.abs(end).max()
+        moves = np.abs(forms @ end) > CERTIFIED * arrays.terms(forms, end)
+        end = _whole(end, p.region.integer)
+        end = end * np.ceil((arrays.terms(forms, start)[moves] / np.abs(forms @ end)[moves]).max(initial=1.0))
+    return Path(lambda point: evaluate_point(compiler, presolved, point), compiler.model.variables, start, end)
 
 
 def _whole(ray: Array, integer: Array) -> Array:

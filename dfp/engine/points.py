@@ -38,6 +38,11 @@ def evaluate_point(compiler: Compiler, presolved: Presolved, point: Array) -> Ev
         if eigenvalues.min() < 0:
             values[variable.id] = sign * (vectors * np.maximum(eigenvalues, 0.0)[..., None, :]) @ vectors.conj().mT
 
+    if model.normalisation is not None:
+        with holding(model.variables, values):
+            stretch = model.normalisation.stretch()
+        values = {key: stretch * value for key, value in values.items()}
+
     def ranges() -> dict[int, Any]:
         lower, upper = proved_box(presolved.reduction.simplified.region, rounds=2)
         widths = compiler.values(np.clip(np.nan_to_num(upper - lower, nan=1.0), 0.0, 1.0))
@@ -54,8 +59,7 @@ def evaluate_point(compiler: Compiler, presolved: Presolved, point: Array) -> Ev
 
 def _into_domains(model: Model, values: Mapping[int, Any]) -> dict[int, Any] | None:
     """The nearest point at which no affine argument has slipped out of its atom's domain, as below a root's zero."""
-    roots = [model.objective.expr, *(arg for constraint in model.constraints for arg in constraint.args)]
-    limits = [c.expr for root in roots for c in root.domain if isinstance(c, atoms.Inequality)]
+    limits = [c.expr for root in model.roots for c in root.domain if isinstance(c, atoms.Inequality)]
     limits = [e for e in limits if e.is_affine() and e.variables() and all(v.is_real() for v in e.variables())]
     variables = list({id(v): v for e in limits for v in e.variables()}.values())
     if not variables or any(sp.issparse(values[v.id]) for v in variables):

@@ -20,8 +20,9 @@ from dfp.presolve.reduction import Reduction
 from dfp.presolve.scaling import Coordinates
 from dfp.presolve.standardise import standardise
 from dfp.program.ratios import RatioFault
-from dfp.rules.messages import faults, refusals
-from dfp.rules.model import Model
+from dfp.rules.messages import faults
+from dfp.rules.model import Model, Reading
+from dfp.rules.signs import Prover
 from dfp.rules.spellings.factors import Indefinite
 from dfp.search.run import Run
 
@@ -36,7 +37,8 @@ class Session:
     def __init__(self) -> None:
         self.lock = threading.RLock()
         self.pool = Pool(None, {})
-        self._compilers: dict[bool, Compiler] = {}
+        self._compilers: dict[Reading, Compiler] = {}
+        self._last_compiler: Compiler | None = None
         self._reduction: Reduction | None = None
 
     @staticmethod
@@ -44,24 +46,36 @@ class Session:
         with _LOCK:
             return _SESSIONS.get(problem) or _SESSIONS.setdefault(problem, Session())
 
-    def load(self, problem: cp.Problem, options: Options, *, exposed: bool = False, confined: bool = False) -> None:
+    def load(
+        self,
+        problem: cp.Problem,
+        options: Options,
+        reading: Reading,
+        prove: Prover | None = None,
+        *,
+        exposed: bool = False,
+    ) -> None:
         """Check the rules that need no solve, and compile at the parameters' present values."""
-        refusals.require_values(problem.parameters())
-        compiler = self._compilers.get(confined)
-        stale = compiler is None or compiler.model.rewriter.uses_parameters or (exposed and not compiler.exposed)
+        compiler = self._compilers.get(reading)
+        stale = compiler is None or compiler.model.rewriter.holds_values or (exposed and not compiler.exposed)
+        stale = stale or (options.ignore_dpp and bool(problem.parameters()))
         try:
             program = None if stale or compiler is None else compiler.program()
         except Indefinite:  # the rules word it
             program = None
         if program is None or compiler is None:
-            self._compilers.pop(confined, None)
+            self._compilers.pop(reading, None)
             reserve_ids(problem)
             forget_canonical_forms(problem)
-            compiler = Compiler(Model(problem, confined), exposed)
+            compiler = Compiler(Model(problem, reading, prove), exposed, options.canon_backend, options.ignore_dpp)
             program = compiler.program()
             forget_canonical_forms(problem)
-        self._compilers[confined] = self.compiler = compiler
+        self._compilers[reading] = self.compiler = compiler
+        if compiler is not self._last_compiler:
+            self._reduction, self._last_compiler = None, compiler
         self.model, self.program = compiler.model, program
+        if options.enforce_dpp and not compiler.is_dpp and problem.parameters():
+            raise cp.error.DPPError("enforce_dpp=True, but a numerator, a denominator or a constraint is not DPP.")
         wanted = {
             name: copy.deepcopy(x) if isinstance(x, dict) else x for name, x in (options.solver_options or {}).items()
         }

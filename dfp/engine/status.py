@@ -17,13 +17,16 @@ from dfp.algorithms.domain import vanishing, where_positive
 from dfp.backends.polish import exact_vectors
 from dfp.backends.solution import Termination
 from dfp.certificates.tolerances import CERTIFIED, EXACT, FEASIBLE, INTERIOR_ZERO, NEARLY_FEASIBLE, ROUNDING
+from dfp.conic.state import holding
 from dfp.engine.answer import Answer, without_point
 from dfp.engine.evaluation import Evaluation
 from dfp.engine.infeasibility import explain_infeasible
 from dfp.engine.objective_map import ObjectiveMap
-from dfp.engine.paths import Path
+from dfp.engine.options import Options
+from dfp.engine.paths import Path, path_of
 from dfp.engine.points import polished
 from dfp.engine.session import Session
+from dfp.presolve.presolved import Presolved
 from dfp.presolve.signs import Proof
 from dfp.presolve.zeros import require_nonzero
 from dfp.program import arrays
@@ -57,9 +60,10 @@ def grade(seen: Evaluation, gap: float, allowed: float) -> Status | None:
 class StatusCheck:
     """Raises RatioFault for a problem outside the rules, and SolverError for a claim that fails its check."""
 
-    def __init__(self, session: Session, units: ObjectiveMap, outcome: Outcome) -> None:
+    def __init__(self, session: Session, presolved: Presolved, options: Options, outcome: Outcome) -> None:
+        units = ObjectiveMap.of(session.model, presolved, options)
         self._compiler, self._units, self._outcome = session.compiler, units, outcome
-        self._presolved, self._model, self._run = units.presolved, units.model, Run(session.pool)
+        self._presolved, self._model, self._run = presolved, session.model, Run(session.pool)
         self._sense, self._bound = self._model.sense, units.bound(outcome.bound)
         self._note = outcome.note.format_map(faults.names(self._model, outcome.culprit)) if outcome.note else ""
 
@@ -145,7 +149,7 @@ class StatusCheck:
             or grade(seen, abs(self._bound - value), self._units.allowed(value, outcome.value)) is None
         ):
             return None
-        stops = Path(self._compiler, self._presolved, start, outcome.path_end).stops
+        stops = path_of(self._compiler, self._presolved, start, outcome.path_end).stops
         scale = self._presolved.unit * np.nan_to_num(min(self._units.slope(outcome.value), 1.0) or 1.0, nan=1.0)
         size = max(abs(value), 0.1 * scale)
         if not stops or abs(seen.value - value) > 0.01 * size or abs(stops[-1].value - value) > _REDUCED_GAP * size:
@@ -166,7 +170,7 @@ class StatusCheck:
     def _unbounded(self, start: Array) -> Answer:
         outcome, limit = self._outcome, self._units.objective(np.inf)
         assert outcome.path_end is not None
-        path = Path(self._compiler, self._presolved, start, outcome.path_end)
+        path = path_of(self._compiler, self._presolved, start, outcome.path_end)
         if path.stops and math.isfinite(limit):
             return self._levels_off(path, limit)
         if not path.grows(self._sense):
@@ -234,7 +238,7 @@ class StatusCheck:
             tight = arrays.take(above, np.abs(above @ point) <= np.abs(above @ point).min() + INTERIOR_ZERO)
             end = next(exact_vectors(region.without_cones(), point, tight), None)
             start = where_positive(region, arrays.stack([-tight, vanishing(p)[0]], len(point)), self._run).point
-        if start is None or end is None or not Path(self._compiler, self._presolved, start, end).grows(self._sense):
+        if start is None or end is None or not path_of(self._compiler, self._presolved, start, end).grows(self._sense):
             return None
         return without_point(
             Status.UNBOUNDED, self._sense, f"The ratio can tend to a pole of {show(self._model.objective.expr)}."
@@ -251,7 +255,12 @@ class StatusCheck:
         if (multipliers := self._presolved.duals(self._outcome)) is None:
             return {}
         slope = self._units.slope(self._outcome.value)
-        return self._compiler.duals(slope * multipliers[0], slope * multipliers[1]) if math.isfinite(slope) else {}
+        duals = self._compiler.duals(slope * multipliers[0], slope * multipliers[1]) if math.isfinite(slope) else {}
+        factors = self._model.dual_factors
+        if (scale := self._model.normalisation) is not None:
+            with holding(self._model.variables, self._compiler.values(self._presolved.point(self._outcome.point))):
+                factors = {key: factors.get(key, 1.0) * scale.stretch() ** -scale.others.get(key, 0.0) for key in duals}
+        return {key: dual * factors[key] if key in factors else dual for key, dual in duals.items()}
 
     def _complaint(self, seen: Evaluation) -> str:
         if seen.zero is not None:
@@ -266,10 +275,12 @@ class StatusCheck:
         """Was the check failed because a ratio over a denominator that is not affine has the wrong sign?"""
         both = self._presolved.standard.den.join(self._presolved.standard.limit_den)
         bent = both.curvature != AFFINE
+        with holding(self._model.variables, seen.values), np.errstate(all="ignore"):
+            entries = np.concatenate(
+                [[], *(np.ravel((q.numerator / q.denominator).value, order="F") for q in self._model.quotients)]
+            )
         pushed = (
-            both.curvature[bent]
-            * self._presolved.program.ratios.push[both.index[bent]]
-            * seen.entries[both.index[bent]]
+            both.curvature[bent] * self._presolved.program.ratios.push[both.index[bent]] * entries[both.index[bent]]
         )
         if seen.zero is None and (wrong := pushed < -CERTIFIED * self._presolved.unit).any():
             raise RatioFault(Flaw.NEGATIVE_NUMERATOR, both.index[bent][np.argmax(wrong)])

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = sp.csr_array
 _INDEX = np.dtype(np.int32)
-_MOST_DENSE = 1e6  # entries
+MOST_DENSE = 1e6  # entries
 _BLANK = {name: value for name, value in vars(sp.csr_array((1, 1))).items() if "_has_" not in name}
 
 
@@ -188,7 +188,7 @@ def combine_each(weights: Array, matrix: Matrix) -> Array:
     """`weights @ matrix` for a dense matrix of weights, most of whose columns are zero."""
     used = np.flatnonzero(weights.any(axis=0))
     part = take(matrix, used)
-    return weights[:, used] @ part.toarray() if part.shape[0] * part.shape[1] < _MOST_DENSE else weights[:, used] @ part
+    return weights[:, used] @ part.toarray() if part.shape[0] * part.shape[1] < MOST_DENSE else weights[:, used] @ part
 
 
 def product(a: Matrix, b: Matrix) -> Matrix:

@@ -4,6 +4,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
 
 _x, _y = cp.Variable(2, var_id=-1), cp.Variable(2, var_id=-2)
 
@@ -18,12 +19,16 @@ Sum, Promote = type(cp.sum(_x)), type(cp.promote(_x[0], (2,)))
 Indexing = (type(_x[0]), type(_x[[0]]))
 QuadForm, QuadOverLin = type(cp.quad_form(_x, np.eye(2))), type(cp.sum_squares(_x))
 Power, Elementwise = _base(cp.square(_x), "Power"), _base(cp.square(_x), "Elementwise")
+Huber, GeoMean = type(cp.huber(_x)), _base(cp.geo_mean(_x), "GeoMean")
 Pnorm = _base(cp.norm(_x), "Pnorm")
 Atom, AffineAtom = _base(-_x, "Atom"), _base(-_x, "AffAtom")
+ComplexParts, Hstack = (cp.real, cp.imag, cp.conj), type(cp.hstack([_x, _y]))
+Wrap = _base(nonneg_wrap(_x), "Wrap")
 # Atoms that only move entries about.
 Selections = (
     *Indexing,
     Promote,
+    Wrap,
     cp.reshape,
     cp.broadcast_to,
     type(cp.vstack([_x, _y]).T),
@@ -31,6 +36,7 @@ Selections = (
     type(cp.vstack([_x, _y])),
     type(cp.concatenate([_x, _y])),
 )
+NonnegWrap, NonposWrap = nonneg_wrap, nonpos_wrap
 Inequality, Equality = type(_x <= _y), type(_x == _y)
 
 

@@ -23,7 +23,7 @@ def value_of(constant: Expression) -> Array:
 
 def jacobians(node: Expression) -> dict[int, Any]:
     """For a linear atom, the matrix that maps each argument that varies into it, by position. Dense or sparse."""
-    places, size = [i for i, arg in enumerate(node.args) if varies(arg)], node.size
+    places = [i for i, arg in enumerate(node.args) if varies(arg)]
 
     def spread(arg: Expression, weights: Array | float = 1.0) -> Matrix:
         sources = np.broadcast_to(np.arange(arg.size).reshape(arg.shape, order="F"), node.shape)
@@ -31,8 +31,10 @@ def jacobians(node: Expression) -> dict[int, Any]:
 
     if isinstance(node, (atoms.Add, atoms.Neg)):
         return {i: spread(node.args[i], -1.0 if isinstance(node, atoms.Neg) else 1.0) for i in places}
-    if isinstance(node, atoms.Sum) and size == 1:
-        return {0: arrays.from_vector(np.ones(node.args[0].size))}
+    if isinstance(node, atoms.Sum):
+        return {0: groups(node)}
+    if isinstance(node, cp.real):  # of a real argument: a complex one has no such matrix
+        return {0: spread(node.args[0])}
     i = places[0]
     if isinstance(node, (atoms.Multiply, atoms.Div)):
         factor = np.broadcast_to(value_of(node.args[1 - i]), node.shape).ravel(order="F")
@@ -61,6 +63,16 @@ def jacobians(node: Expression) -> dict[int, Any]:
     fresh = {i: _zero_like(node.args[i]) for i in places}
     gradients = node.copy([fresh.get(i, arg) for i, arg in enumerate(node.args)]).grad
     return {i: sp.csr_array(_sparse(gradients[variable]).T) for i, variable in fresh.items()}
+
+
+def groups(node: Expression) -> Matrix:
+    """The matrix that adds up the entries that each entry of a reduction is made from."""
+    arg, axis = node.args[0], getattr(node, "axis", None)
+    if node.size == 1:
+        return arrays.from_vector(np.ones(arg.size))
+    kept = np.sum(np.zeros(arg.shape), axis=axis, keepdims=True).shape
+    owners = np.broadcast_to(np.arange(node.size).reshape(kept, order="F"), arg.shape).ravel(order="F")
+    return sp.csr_array((np.ones(arg.size), (owners, np.arange(arg.size))), shape=(node.size, arg.size))
 
 
 def offset(node: Expression) -> Array:
@@ -98,16 +110,22 @@ class Combination:
 def expand(root: Expression, weights: Array) -> Combination:
     """`weights @ root`, multiplied out through the linear atoms."""
     result, carried = Combination(), {id(root): weights}
-    for node in reversed(list(nodes([root], lambda node: varies(node) and atoms.is_linear_atom(node)))):
+
+    def passes(node: Expression) -> bool:
+        return varies(node) and atoms.is_linear_atom(node) and not isinstance(node, atoms.ComplexParts)
+
+    if not varies(root):
+        return Combination(float(np.real(weights @ value_of(root).ravel(order="F"))), [], bool(root.parameters()))
+    for node in reversed(list(nodes([root], passes))):
         if id(node) not in carried or not carried[id(node)].any():
             continue
         weights = carried[id(node)]
-        if not atoms.is_linear_atom(node):
+        if not passes(node):
             result.terms.append((weights, node))
             continue
         fixed = [arg for arg in node.args if not varies(arg)]
         result.uses_parameters |= any(arg.parameters() for arg in fixed)
-        result.constant += float(weights @ offset(node).real)
+        result.constant += float(np.real(weights @ offset(node)))
         for i, pulled in pull_back(node, weights).items():
             carried[id(node.args[i])] = carried.get(id(node.args[i]), 0.0) + pulled
     result.terms.reverse()
@@ -115,12 +133,18 @@ def expand(root: Expression, weights: Array) -> Combination:
 
 
 def affine_map(affine: Expression, variables: list[cp.Variable]) -> Any:
-    """The matrix M with vec(affine) = M @ (variables, 1), at the parameters' present values. Dense or sparse."""
-    starts = np.cumsum([0] + [v.size for v in variables])
+    """The matrix M with vec(affine) = M @ (variables, 1), at the parameters' present values. Dense or sparse.
+
+    A complex variable has its real parts first, and then its imaginary ones.
+    """
+    starts = np.cumsum([0] + [v.size * (1 + v.is_complex()) for v in variables])
     width = int(starts[-1]) + 1
     known: dict[int, Any] = {
         id(v): arrays.select(a + np.arange(v.size), width) for v, a in zip(variables, starts, strict=False)
     }
+
+    for v in filter(cp.Variable.is_complex, variables):
+        known[id(v)] = known[id(v)] + 1j * arrays.widen(known[id(v)], width, v.size)
 
     def last_column(values: Array) -> Matrix:
         return arrays.without_zeros(arrays.select(np.full(len(values), width - 1), width, values))
@@ -128,11 +152,27 @@ def affine_map(affine: Expression, variables: list[cp.Variable]) -> Any:
     if not varies(affine):
         return last_column(value_of(affine).ravel(order="F"))
     for node in nodes([affine], varies):
-        if varies(node) and id(node) not in known:
+        if isinstance(node, atoms.ComplexParts) and varies(node):
+            inner = known[id(node.args[0])]
+            known[id(node)] = (
+                inner.real if isinstance(node, cp.real) else inner.imag if isinstance(node, cp.imag) else inner.conj()
+            )
+        elif varies(node) and id(node) not in known:
             parts = [jacobian @ known[id(node.args[i])] for i, jacobian in jacobians(node).items()]
             parts += [last_column(constant)] if (constant := offset(node)).any() else []
             known[id(node)] = sum(parts[1:], parts[0])
     return known[id(affine)]
+
+
+def split_point(variables: list[cp.Variable], x: Array) -> dict[int, Any]:
+    """Values by variable id, from entries in that order."""
+    values, start = {}, 0
+    for v in variables:
+        entries, start = x[start : start + v.size], start + v.size
+        if v.is_complex():
+            entries, start = entries + 1j * x[start : start + v.size], start + v.size
+        values[v.id] = entries.reshape(v.shape, order="F") + 0.0
+    return values
 
 
 def coefficients(affine: Expression, variables: list[cp.Variable]) -> Matrix:

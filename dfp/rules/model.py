@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -10,15 +11,28 @@ import numpy as np
 from dfp.program.arrays import Array
 from dfp.program.ratios import AFFINE, CONCAVE, CONVEX
 from dfp.rules import atoms
-from dfp.rules.intervals import Intervals, declared_sign
 from dfp.rules.messages import refusals
+from dfp.rules.normalisation import find_normalisation
 from dfp.rules.outer import peel
-from dfp.rules.pushes import Pushes
+from dfp.rules.pushes import Pushes, bends_with
+from dfp.rules.signs import Prover, Signs, declared_sign
+from dfp.rules.spellings.catalogue import PRODUCT_RULES, RULES, WIDER_RULES
 from dfp.rules.spellings.factors import Indefinite
+from dfp.rules.spellings.logarithms import logs_as_ratios
+from dfp.rules.spellings.moduli import Moduli
+from dfp.rules.spellings.monotone import invert
 from dfp.rules.spellings.quadratics import square_root
 from dfp.rules.spellings.rewriter import Rewriter
-from dfp.rules.spellings.rewrites import RULES
 from dfp.rules.tree import Expression, nodes, transform, varies
+from dfp.rules.typed import Typed
+
+
+class Reading(NamedTuple):
+    """One way to read a problem."""
+
+    wider: int = 0  # 0 for the usual rewrites; else the wider ones too, with that rule for products, counted from 1
+    side: int = 1  # the sign of a numerator's argument that is solved both ways
+    confined: bool = False  # whether what the rewrites leave out of the domain is imposed
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +45,7 @@ class Quotient:
     variable: cp.Variable
     den_sign: int
     root: Expression | None  # the square root of a numerator that is a sum of squares
+    reported: list[Expression] | None  # the user's own quotients, where several were made into this one
 
     @property
     def parts(self) -> tuple[Expression, Expression]:
@@ -49,53 +64,38 @@ def curvature(node: Expression) -> int:
     return AFFINE if node.is_affine() else CONVEX if node.is_convex() else CONCAVE
 
 
-class Model:
-    """Holds the user's objective and constraints but not their Problem, so that a cache of it can die with that.
+class Model(Typed):
+    """The objective is `outer` of `core`. `lifted` stands for the user's constraints; `implied` adds domains."""
 
-    With `confined`, the domain of a monotone function around the objective is imposed as constraints.
-    """
-
-    def __init__(self, problem: cp.Problem, confined: bool = False) -> None:
-        self.objective, self.constraints = problem.objective, problem.constraints
-        self.variables, self.parameters = problem.variables(), problem.parameters()
-        # CVXPY does not count a power cone's exponent among the parameters, and bakes its value in.
-        exponents = [p for c in self.constraints if hasattr(c, "alpha") for p in c.alpha.parameters()]
-        self.parameters, self.has_cone_parameters = self.parameters + exponents, bool(exponents)
-        self.sense = 1 if isinstance(self.objective, cp.Maximize) else -1
+    def __init__(self, problem: cp.Problem, reading: Reading, prove: Prover | None = None) -> None:
+        super().__init__(problem)
+        self.reading, self.moduli = reading, Moduli(self, reading.side)
+        wider = (*WIDER_RULES, (atoms.Div, self.moduli), *PRODUCT_RULES[reading.wider - 1]) if reading.wider else ()
+        self.rewriter = Rewriter((*RULES, *wider), Signs(self.constraints, prove))
+        self.normalisation = find_normalisation(self) if reading.wider else None
         self.quotients: list[Quotient] = []
-        self.rewriter = Rewriter(RULES)
-        self._intervals = Intervals(self.constraints)
+        self.dual_factors: dict[int, Array] = {}
         self._roots: list[tuple[Expression, int]] = []
-        refusals.require_finite([self.objective, *self.constraints], allow_infinite=True)
 
+        self.rewriter.pushed_up = self.sense > 0
         self._lift_objective(self.rewriter(self.objective.expr))
+        self.rewriter.pushed_up = False
         self.lifted = [self._lift_constraint(constraint) for constraint in self.constraints]
-        domain = self.outer.domain(self._typed_core) if self.outer and confined else []
-        domain += [0 / part <= 1 for part in self.rewriter.nonzero if confined and part.is_concave()]
+        domain = self.outer.domain(self.rewritten_core) if self.outer and reading.confined else []
+        domain += [0 / part <= 1 for part in self.rewriter.nonzero if reading.confined and part.is_concave()]
         self.implied = [self._lift_constraint(constraint) for constraint in domain] + self.rewriter.domain
         self.pushes = Pushes(self._roots, [quotient.variable for quotient in self.quotients])
         self._starts = np.cumsum([0] + [quotient.variable.size for quotient in self.quotients])
 
-    def locate(self, index: int) -> tuple[Quotient, int]:
-        """The quotient that holds a scalar ratio, and the ratio's place in it."""
-        which = int(np.searchsorted(self._starts, index, side="right")) - 1
-        return self.quotients[which], index - int(self._starts[which])
-
     @cached_property
-    def semidefinite(self) -> list[tuple[cp.Variable, int]]:
-        """The symmetric variables that are declared or constrained to be semidefinite, each with its sign."""
-        found = [(v, sign) for v in self.variables for name, sign in (("PSD", 1), ("NSD", -1)) if v.attributes[name]]
-        for constraint in self.constraints:
-            if isinstance(constraint, cp.PSD) and isinstance(constraint.expr, atoms.Add):
-                terms = [arg for arg in constraint.expr.args if not arg.is_zero()]
-                sign = -1 if terms and isinstance(terms[0], atoms.Neg) else 1
-                v = (terms[0] if sign > 0 else terms[0].args[0]) if len(terms) == 1 else None
-                if isinstance(v, cp.Variable) and (v.attributes["symmetric"] or v.attributes["hermitian"]):
-                    found.append((v, sign))
-        return found
+    def ratios(self) -> list[tuple[Expression, Expression]]:
+        return [
+            parts
+            for q in self.quotients
+            for parts in ([tuple(r.args) for r in q.reported] if q.reported else [q.parts])
+        ]
 
     def denominators(self) -> Iterator[tuple[Expression, Array | bool]]:
-        """Each expression that must not be zero, with a mask of its entries that are in use."""
         used = np.logical_or(*self.pushes.current())
         for quotient, start in zip(self.quotients, self._starts.tolist(), strict=False):
             yield (
@@ -104,22 +104,37 @@ class Model:
             )
         yield from ((part, True) for part in self.rewriter.nonzero)
 
+    def locate(self, index: int) -> tuple[Quotient, int]:
+        """The quotient that holds a scalar ratio, and the ratio's place in it."""
+        which = int(np.searchsorted(self._starts, index, side="right")) - 1
+        return self.quotients[which], index - int(self._starts[which])
+
     def _typed(self, node: Expression) -> Expression:
         stand_ins = (quotient.typed for quotient in self.quotients if quotient.variable is node)
         return next(stand_ins, self.rewriter.typed(node))
 
     def _lift_objective(self, objective: Expression) -> None:
-        self.outer, self._typed_core = peel(objective)
+        self.rewritten = objective
+        self.outer, self.rewritten_core = peel(objective, self.rewriter.products)
         self.core_sense = self.sense * (self.outer.direction if self.outer else 1)
-        self.core = self._lift(self._typed_core, self.core_sense, lone=_is_lone(self._typed_core))
-        if not _bends_with(self.core, self.core_sense):
-            if (divided := self.rewriter.divide_out(objective)) is objective:
+        self.core = self._lift(self.rewritten_core, self.core_sense, lone=_is_lone(self.rewritten_core))
+        if not bends_with(self.core, self.core_sense):
+            if (other := self._respelt(objective, self.sense)) is None:
                 raise refusals.not_dcp(self.objective, [self.core], self.rewriter, self._typed)
             self.quotients, self._roots = [], []
-            self._lift_objective(divided)
+            self._lift_objective(other)
+
+    def _respelt(self, root: Expression, push: int) -> Expression | None:
+        """Another spelling of an expression that does not bend with its push."""
+        if (divided := self.rewriter.divide_out(root)) is not root:
+            return divided
+        return logs_as_ratios(root, push, self.rewriter) if self.reading.wider else None
 
     def _lift_constraint(self, constraint: cp.Constraint) -> cp.Constraint:
-        if isinstance(constraint, (atoms.Inequality, atoms.Equality)):
+        if self.normalisation is not None and constraint is self.normalisation.constraint:
+            lifted = self.rewriter(self.normalisation.size) <= self.normalisation.level
+            self.dual_factors[constraint.id] = np.zeros(())
+        elif isinstance(constraint, (atoms.Inequality, atoms.Equality)):
             lifted = self._lift_comparison(constraint, self.rewriter(constraint.expr))
         else:
             push = 1 if isinstance(constraint, cp.NonNeg) else 0
@@ -134,12 +149,28 @@ class Model:
         push = -1 if isinstance(constraint, atoms.Inequality) else 0
         counts = len(self.quotients), len(self._roots)
         lifted = self._lift(difference, push, lone=_is_lone(difference))
-        if not _bends_with(lifted, push) and (divided := self.rewriter.divide_out(difference)) is not difference:
-            del self.quotients[counts[0] :], self._roots[counts[1] :]
-            return self._lift_comparison(constraint, divided)
+        if not bends_with(lifted, push):
+            other = self._respelt(difference, push)
+            if (
+                other is None
+                and push
+                and self.reading.wider
+                and self._may_invert(difference)
+                and (inverted := invert(difference))
+            ):
+                other, self.dual_factors[constraint.id] = inverted.difference, inverted.factor
+                self.rewriter.uses_parameters |= inverted.uses_parameters
+            if other is not None:
+                del self.quotients[counts[0] :], self._roots[counts[1] :]
+                return self._lift_comparison(constraint, other)
         if lifted is constraint.expr:
             return constraint
         return lifted <= 0 if push else lifted == 0
+
+    def _may_invert(self, difference: Expression) -> bool:
+        """A cap on a logarithm would lose its domain, so only chains that end in a power of a ratio or a product do."""
+        powers = (node.args[0] for node in nodes([difference], _outside_quotients) if atoms.exponent(node) is not None)
+        return any(base.is_nonneg() and not base.is_affine() for base in powers)
 
     def _lift(self, root: Expression, push: int, lone: bool) -> Expression:
         """Each root gets variables of its own, so that a limit on a ratio stays apart from its other uses."""
@@ -166,11 +197,9 @@ class Model:
         sign = declared_sign(numerator) * declared_sign(denominator)
         variable = cp.Variable(node.shape, nonneg=sign > 0, nonpos=sign < 0)
         root = None if lone or curvature(numerator) != CONVEX else _root(numerator)
-        return Quotient(typed, numerator, denominator, variable, self._intervals.sign(denominator), root)
-
-
-def _bends_with(node: Expression, push: int) -> bool:
-    return (push < 0 or node.is_concave()) and (push > 0 or node.is_convex())
+        # An affine expression's interval is read off the compiled arrays, with the parameters' values.
+        den_sign = declared_sign(denominator) if denominator.is_affine() else self.rewriter.signs.by_bounds(denominator)
+        return Quotient(typed, numerator, denominator, variable, den_sign, root, self.rewriter.reported.get(id(node)))
 
 
 def _outside_quotients(node: Expression) -> bool:

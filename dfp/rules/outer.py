@@ -1,5 +1,6 @@
 """A monotone function around the objective, which changes its value but not its optimal point."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,7 +11,6 @@ from dfp.certificates.tolerances import TINY
 from dfp.rules import atoms
 from dfp.rules.tree import Expression, children, nodes, substitute, varies
 
-_STEP = 1e-6  # of a finite difference, relative to its place
 _JUMPS = (cp.floor, cp.ceil, cp.sign)
 _FLAT = (cp.maximum, cp.minimum, *_JUMPS)
 
@@ -50,11 +50,6 @@ class Outer:
                     found.append(place)
         return found
 
-    def slope(self, core: float, unit: float) -> float:
-        """The magnitude of the derivative."""
-        step = _STEP * (abs(core) or _STEP * unit)
-        return abs(self(core + step) - self(core - step)) / (2 * step)
-
     def around(self, core: Expression) -> Expression:
         return substitute(self.function, {id(self.hole): cp.reshape(core, self.hole.shape, order="F")})
 
@@ -64,9 +59,9 @@ class Outer:
         return [substitute(c.expr, {id(self.hole): core}) <= 0 for c in linear]
 
 
-def peel(objective: Expression) -> tuple[Outer | None, Expression]:
-    """Split off the longest chain of monotone scalar atoms above the quotients that ends in a nonlinear one."""
-    if not any(map(atoms.is_quotient, nodes([objective], varies))):
+def peel(objective: Expression, products: Sequence[Expression] = ()) -> tuple[Outer | None, Expression]:
+    """Split off the longest chain of monotone scalar atoms that ends in a nonlinear one, over ratios or `products`."""
+    if not any(atoms.is_quotient(n) or any(n is p for p in products) for n in nodes([objective], varies)):
         return None, objective
     node, direction = objective, 1
     core, core_direction = objective, 1

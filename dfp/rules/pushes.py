@@ -13,7 +13,14 @@ from dfp.rules.linear import pull_back
 from dfp.rules.tree import Expression, children, nodes
 
 
+def bends_with(node: Expression, push: int) -> bool:
+    """Whether DCP lets the node be pushed up (+1), down (-1) or both ways (0)."""
+    return (push < 0 or node.is_concave()) and (push > 0 or node.is_convex())
+
+
 class Pushes:
+    """Worked out once, unless a parameter's sign can turn one."""
+
     def __init__(self, roots: list[tuple[Expression, int]], targets: list[Expression]) -> None:
         """`roots` come with their own push: +1, -1, or 0 for both ways."""
         self._roots, self._targets = roots, targets

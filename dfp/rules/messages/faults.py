@@ -5,7 +5,7 @@ import numpy as np
 from dfp._errors import DenominatorError, DFPError
 from dfp.program.arrays import Array
 from dfp.program.ratios import AFFINE, Flaw, RatioFault
-from dfp.rules.messages.printing import describe, numbers, show
+from dfp.rules.messages.printing import assignments, describe, show
 from dfp.rules.model import Model, curvature
 
 _NEEDS = {
@@ -31,10 +31,7 @@ def word(fault: RatioFault, model: Model, points: list[dict[int, Array]]) -> DFP
     name = names(model, fault.index)
     quotient, _ = model.locate(fault.index)
     ratio, denominator = name["ratio"], name["denominator"]
-    places = [
-        ", ".join(f"{v.name()} = {numbers(point[v.id])}" for v in quotient.denominator.variables()[:4] if v.id in point)
-        for point in points
-    ]
+    places = [assignments(quotient.denominator.variables(), point) for point in points]
     match fault.flaw:
         case Flaw.ALWAYS_ZERO:
             return DenominatorError(
@@ -80,11 +77,13 @@ def _curvature(fault: RatioFault, model: Model, ratio: str) -> str:
     numerator_fits = (1 if up else -1) * fault.sign * curvature(top) <= 0
     role, part = ("denominator", bottom) if numerator_fits else ("numerator", top)
     text += f"Here the {role} {show(model.rewriter.typed(part))} is {describe(part)}. "
-    if curvature(top) == AFFINE and not top.is_nonneg():
+    if curvature(top) == AFFINE and not top.is_nonneg() and not model.rewriter.signs.plain(top):
         text += "If the numerator is meant to be negative, write the ratio as -(a / b). "
-    if curvature(top) == curvature(bottom):
-        return text + (
-            "Such a ratio can have many local optima. If it ignores scale, as a ratio of quadratic forms does, it is "
-            "an eigenvalue problem (scipy.linalg.eigh); otherwise fix one part by a constraint and optimise the other."
-        )
-    return text + f"Check the direction of the objective or constraint, or replace the {role} by an affine one."
+    turned = (curvature(top) * (-1 if up else 1) * fault.sign <= 0) and (
+        curvature(bottom) * (-1 if up else 1) * fault.sign >= 0
+    )
+    return text + (
+        "It fits the other way, so check the direction of the objective or constraint."
+        if turned
+        else "Such a ratio can have many local optima."
+    )

@@ -61,8 +61,7 @@ def require_plain_parts(quotient: Expression, typed: Expression, rewriter: Rewri
             if atoms.is_quotient(node):
                 raise DFPError(
                     f"{show(typed)} is a ratio inside a ratio: its {role} holds {show(rewriter.typed(node))}. "
-                    "A numerator or denominator must be DCP by itself. Put the whole over one denominator, "
-                    "or write a convex inner ratio with cp.inv_pos or cp.quad_over_lin."
+                    "That is taken where each part, with a variable in place of its own ratios, bends with its push."
                 )
         if part.is_complex():
             raise DFPError(f"The {role} of {show(typed)} is complex. Take its cp.real or cp.abs.")
@@ -98,11 +97,11 @@ def _diagnose(node: Expression, rewriter: Rewriter, typed: Typed) -> str:
     if (indefinite := _indefinite(node, rewriter, typed)) is not None:
         return indefinite
     if atoms.exponent(node) == 0.5:
-        return f"{text} is the square root of a convex expression that is no sum of squares. Write it as a cp.norm."
+        return f"{text} is the root of a convex expression that is no sum of squares, so it need not be convex."
     if isinstance(node, atoms.MatMul) and all(map(varies, args)):
         return (
-            f"{text} is a product of variables; one factor must be constant, or a reciprocal. Use cp.square or "
-            "cp.quad_form for a convex quadratic, and cp.geo_mean or a sum of logarithms for a positive product."
+            f"{text} is a product of variables. That is taken if one factor holds a ratio, or if it is pushed up and "
+            "both are concave and cannot be negative."
         )
     bent = [arg for arg in args if not arg.is_affine()]
     if atoms.is_linear_atom(node):
@@ -135,7 +134,8 @@ def _indefinite(node: Expression, rewriter: Rewriter, typed: Typed) -> str | Non
             f"The quadratic in {show(typed(node))} is convex but negative at some points (multiplied out, its "
             f"matrix has the eigenvalue {flaw.eigenvalue:.3g}), so its root is no norm. Write it as a sum of squares."
         )
+    advice = " As that is small, it may be noise in an estimate: clip the negative eigenvalues to zero." * flaw.slight
     return (
         f"The quadratic in {show(typed(node))} is indefinite: its matrix has the eigenvalue {flaw.eigenvalue:.3g}, "
-        "and must be positive semidefinite. If it is an estimated covariance, clip its negative eigenvalues to zero."
+        f"and must be positive semidefinite.{advice}"
     )

@@ -19,10 +19,13 @@ _SIX_DECIMALS = 5e-7
 
 
 class Indefinite(Exception):
-    """A matrix that has no factor. With `dips`, its quadratic is convex but negative somewhere."""
+    """A matrix that has no factor. With `dips`, its quadratic is convex but negative somewhere.
 
-    def __init__(self, eigenvalue: float, dips: bool = False) -> None:
-        self.eigenvalue, self.dips = eigenvalue, dips
+    With `slight`, the eigenvalue is small beside the largest.
+    """
+
+    def __init__(self, eigenvalue: float, dips: bool = False, slight: bool = False) -> None:
+        self.eigenvalue, self.dips, self.slight = eigenvalue, dips, slight
 
 
 def is_sparse(matrix: Any) -> bool:
@@ -68,7 +71,7 @@ def _by_eigenvalues(dense: Array, largest: float, believed: bool) -> Array:
 def _require_semidefinite(smallest: float, largest: float, rounded_entries: int = 0) -> None:
     usual = max(_NEGATIVE_SHARE * largest, min(_NEGATIVE_SIZE, _NEGATIVE_CAP * largest))
     if -smallest > max(usual, min(_SIX_DECIMALS * rounded_entries, 0.01 * largest)):
-        raise Indefinite(float(smallest))
+        raise Indefinite(float(smallest), slight=-smallest < 0.05 * largest)
 
 
 def _sparse_factor(matrix: Any, believed: bool) -> Any:

@@ -7,6 +7,7 @@ from typing import Any
 import cvxpy as cp
 
 from dfp.rules import atoms
+from dfp.rules.signs import Signs
 from dfp.rules.spellings.factors import Indefinite
 from dfp.rules.spellings.kept_forms import KeptForm
 from dfp.rules.tree import Expression, nodes, transform, varies
@@ -17,9 +18,13 @@ class Rewriter:
     """Applies the rules, and remembers what they leave out of the expressions."""
 
     rules: Sequence[tuple[Any, "Rule"]]
+    signs: Signs
+    pushed_up: bool = False  # whether the expression in hand is an objective to maximise
     domain: list[cp.Constraint] = field(default_factory=list)
     nonzero: list[Expression] = field(default_factory=list)  # denominators that are no longer divided by
     drawdowns: list[tuple[Expression, Expression]] = field(default_factory=list)  # each with its steps
+    products: list[Expression] = field(default_factory=list)  # that became squares of concave functions
+    reported: dict[int, list[Expression]] = field(default_factory=dict)  # the quotients behind a cleared norm
     kept: list[KeptForm] = field(default_factory=list)
     uses_parameters: bool = False  # whether some rewrite holds their present values
     indefinite: list[tuple[Expression, Indefinite]] = field(default_factory=list)  # square roots left alone
@@ -28,6 +33,11 @@ class Rewriter:
 
     def __call__(self, root: Expression) -> Expression:
         return transform(root, self._apply, self._done, varies)
+
+    @property
+    def holds_values(self) -> bool:
+        """Whether the result is good only for the parameters' present values."""
+        return self.uses_parameters or self.signs.uses_parameters
 
     def divide_out(self, root: Expression) -> Expression:
         """inv_pos(b) -> 1 / b throughout, for an expression that is not DCP with those atoms as they are."""

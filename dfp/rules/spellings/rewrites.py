@@ -12,14 +12,14 @@ from dfp.rules.spellings.factors import Indefinite
 from dfp.rules.spellings.gains import net_gain
 from dfp.rules.spellings.kept_forms import image_under_factor, multiplied_out
 from dfp.rules.spellings.quadratics import square_root
-from dfp.rules.spellings.rewriter import Rewriter, Rule
+from dfp.rules.spellings.rewriter import Rewriter
 from dfp.rules.tree import Expression, nodes, same, varies
 
 
 def form_as_squares(node: Expression, rewriter: Rewriter) -> Expression | None:
     """x' S x -> sum_squares(R x), or its negative. CVXPY's own factor drops a variable that is in small units."""
     x, matrix = node.args
-    if varies(matrix) or not x.is_affine() or x.size == 0:
+    if varies(matrix) or x.size == 0:
         return None
     # A parameter keeps its declared curvature, or the problem would change its class with the value.
     negative = (
@@ -57,7 +57,8 @@ def root_of_quadratic(node: Expression, rewriter: Rewriter) -> Expression | None
     if root is None:
         return None
     rewriter.uses_parameters |= root.uses_parameters
-    return root.norm
+    inner = root.norm.args[0] if isinstance(root.norm, cp.reshape) and not root.norm.shape else root.norm
+    return inner if inner.shape == node.shape else root.norm
 
 
 def product_with_reciprocal(node: Expression, rewriter: Rewriter) -> Expression | None:
@@ -222,17 +223,3 @@ def _steps(level: Expression) -> Expression:
             (cp.diff(arg) for arg in level.args if arg is not moving[0] and arg.shape == level.shape), _steps(moving[0])
         )
     return level.args[0][1:] if isinstance(level, cp.cumsum) else cp.diff(level)
-
-
-RULES: tuple[tuple[type | tuple[type, ...], Rule], ...] = (
-    (atoms.QuadForm, form_as_squares),
-    ((atoms.Pnorm, atoms.QuadOverLin), tall_as_form),
-    (atoms.Power, root_of_quadratic),
-    (atoms.MatMul, product_with_reciprocal),
-    (atoms.Div, reciprocal_of_quotient),
-    (atoms.Div, gains_over_losses),
-    (atoms.Add, drawdown),
-    (atoms.Add, difference_of_logs),
-    (atoms.Indexing, entry_of_function),
-    (cp.min, minimum_of_function),
-)

@@ -1,5 +1,6 @@
-"""The sign of an expression, from its form and from the bounds on its variables."""
+"""The sign of an expression, from its form, the bounds on its variables, and the constraints."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -8,8 +9,9 @@ import numpy as np
 
 from dfp.rules import atoms
 from dfp.rules.linear import value_of
-from dfp.rules.tree import Expression, transform, varies
+from dfp.rules.tree import Expression, nodes, same, transform, varies
 
+Prover = Callable[[Expression, list[cp.Constraint]], int]  # the sign of a DCP expression under these, or 0
 _HUGE = 1e50  # its square stands in for infinity, which a product with 0 would make NaN
 
 
@@ -43,19 +45,53 @@ def _enclose(node: Expression, old: Expression) -> Expression:
     return cp.Variable(node.shape, bounds=[low, high]) if valid else node
 
 
-class Intervals:
-    """Interval arithmetic on CVXPY's atoms, with constraints such as `x <= 1` read as bounds."""
+class Signs:
+    """Each method gives +1 or -1 if it proves that sign for every entry, and 0 otherwise. They cost more in turn."""
 
-    def __init__(self, constraints: list[cp.Constraint]) -> None:
-        self._constraints = constraints
+    def __init__(self, constraints: list[cp.Constraint], prove: Prover | None) -> None:
+        self._constraints, self._prove = constraints, prove
+        self.uses_parameters = False  # whether a proof rested on their present values
 
-    def sign(self, node: Expression) -> int:
-        # An affine expression's interval is read off the compiled arrays, with the parameters' values.
-        if declared_sign(node) or node.is_affine() or node.parameters():
+    def by_bounds(self, node: Expression) -> int:
+        """Interval arithmetic on CVXPY's atoms, with constraints such as `x <= 1` read as bounds."""
+        if declared_sign(node) or node.parameters():
             return declared_sign(node)
+        low, high = self._range(node)
+        return 1 if low >= 0 else -1 if high <= 0 else 0
+
+    def is_positive(self, node: Expression) -> bool:
+        return not node.parameters() and self._range(node)[0] > 0
+
+    def plain(self, node: Expression) -> int:
+        """The same through quotients, or by a constraint on this very expression."""
+        if atoms.is_quotient(node) and not declared_sign(node):
+            return self.plain(node.args[0]) * self.plain(node.args[1])
+        for constraint in self._constraints if not declared_sign(node) else ():
+            for sign, (limit, part) in (
+                ((1, constraint.args), (-1, constraint.args[::-1])) if isinstance(constraint, atoms.Inequality) else ()
+            ):
+                if not varies(limit) and (sign * limit).is_nonneg() and same(part, node):
+                    return sign
+        return declared_sign(node) if any(map(atoms.is_quotient, nodes([node], varies))) else self.by_bounds(node)
+
+    def proved(self, node: Expression) -> int:
+        """The same by a convex solve over the constraints that are DCP."""
+        if (sign := self.plain(node)) or self._prove is None:
+            return sign
+        if atoms.is_quotient(node):
+            return (below := self.proved(node.args[1])) and below * self.proved(node.args[0])
+        if not node.is_dcp():
+            return 0
+        usable = [c for c in self._constraints if c.is_dcp()]
+        self.uses_parameters |= bool(node.parameters() or any(c.parameters() for c in usable))
+        return self._prove(node, usable)
+
+    def _range(self, node: Expression) -> tuple[float, float]:
+        if any(leaf.is_complex() for leaf in node.variables()):
+            return -np.inf, np.inf
         with np.errstate(all="ignore"):
             low, high = transform(node, _enclose, dict(self._boxed)).get_bounds()
-        return 1 if np.min(low) >= 0 else -1 if np.max(high) <= 0 else 0
+        return float(np.min(low)), float(np.max(high))
 
     @cached_property
     def _boxed(self) -> dict[int, Expression]:
