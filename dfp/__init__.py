@@ -2,7 +2,7 @@
 
 from dfp import plot
 from dfp._errors import DenominatorError, DFPError
-from dfp._result import Result, Status
+from dfp._result import Iteration, Ratio, Result, Status
 from dfp._version import __version__ as __version__
 from dfp.api.explain import explain, is_dfp
 from dfp.api.parametric import parametric
@@ -13,6 +13,8 @@ from dfp.api.solve_many import solve_many
 __all__ = [
     "DFPError",
     "DenominatorError",
+    "Iteration",
+    "Ratio",
     "Result",
     "Status",
     "explain",

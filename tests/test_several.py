@@ -219,8 +219,10 @@ def test_numerator_negative_away_from_the_optimum():
     grid = np.linspace(-3, 3, 600_001)
     best = (grid / (grid**2 + 1) + (grid + 4) / (grid + 6)).max()
     assert_optimal(cp.Problem(cp.Maximize(x / (cp.square(x) + 1) + (x + 4) / (x + 6))), best)
+    falling = cp.Problem(cp.Maximize(x / (cp.square(x) + 1) - 5 * (x + 4) / (x + 6)))
+    assert_optimal(falling, (grid / (grid**2 + 1) - 5 * (grid + 4) / (grid + 6)).max())
     with pytest.raises(dfp.DFPError, match="negative at the optimum"):
-        dfp.solve(cp.Maximize(x / (cp.square(x) + 1) - 5 * (x + 4) / (x + 6)))
+        dfp.solve(falling, solver="CLARABEL")  # which rules out the search over boxes
 
 
 @pytest.mark.parametrize("how", ["callback", "interrupt", "iterations"])

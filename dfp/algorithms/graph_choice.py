@@ -75,12 +75,21 @@ def structure(graph: Graph, standard: Standard | None, nonconvex: bool, local_on
     if standard is None:
         return FEW if size <= (_FEW_VARIABLES if nonconvex else _MOST_VARIABLES) else LARGE
     has_logs = any(layer.operation is Operation.LOG_RATIO for layer in graph.layers)
-    if _denominators_keep_off_zero(graph) and (boxed or not standard.region.is_linear):
+    if _denominators_keep_off_zero(graph) and (boxed or _loses_only(graph)):
         if size <= 3 or (size <= _FEW_VARIABLES and (size <= count or not standard.region.is_linear)):
             return FEW
         if size <= _MOST_VARIABLES and boxed and (graph.integer.all() or (has_logs and size <= 2 * count)):
             return FEW
     return LARGE if count > MOST_RATIOS and not choice.splits(standard) else ""
+
+
+def _loses_only(graph: Graph) -> bool:
+    """Whether the objective is minus a sum of squares or the like, so that any point bounds each term."""
+    terms = [layer.nodes for layer in graph.layers if layer.function is not None and layer.function.turn == 0]
+    return bool(
+        (graph.objective[1:] <= 0).all()
+        and np.isin(1 + np.flatnonzero(graph.objective[1:]), np.concatenate([[], *terms])).all()
+    )
 
 
 def _denominators_keep_off_zero(graph: Graph) -> bool:

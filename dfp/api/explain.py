@@ -11,10 +11,11 @@ import numpy as np
 from dfp._errors import DFPError
 from dfp.algorithms import choice
 from dfp.algorithms.branch_and_bound import MOST_RATIOS
-from dfp.conic.state import holding
+from dfp.api.solve import Given
 from dfp.engine.driver import find_plan
 from dfp.engine.options import Options, as_problem
 from dfp.engine.plan import Plan
+from dfp.engine.stand_ins import with_stand_ins
 from dfp.presolve.presolved import Presolved
 from dfp.presolve.signs import Proof
 from dfp.program.ratios import AFFINE, Ratios
@@ -38,7 +39,6 @@ _GUARANTEES = {
     choice.BRANCH_AND_BOUND: "the global optimum to within the gap; if stopped early, the best point and a valid bound",
     choice.FIXED_POINT: f"a stationary point with no proof, as the search takes at most {MOST_RATIOS} linked ratios",
 }
-Given = cp.Problem | cp.Maximize | cp.Minimize
 
 
 class Explanation(str):
@@ -97,15 +97,8 @@ def explain(problem: Given, constraints: Iterable[cp.Constraint] | None = None, 
 
 
 def _plan(problem: cp.Problem, nonconvex: bool) -> Plan:
-    unset = [p for p in problem.parameters() if (p.value if p.sparse_idx is None else p.value_sparse) is None]
-    with holding(unset, {parameter.id: _stand_in(parameter) for parameter in unset}):
-        return find_plan(problem, Options(nonconvex=nonconvex), with_values=not unset)
-
-
-def _stand_in(parameter: cp.Parameter) -> np.ndarray:
-    square = parameter.ndim == 2 and parameter.shape[0] == parameter.shape[1]
-    sign = -1.0 if parameter.is_nonpos() or parameter.attributes["NSD"] else 1.0
-    return sign * (np.ones(parameter.shape) + (np.eye(parameter.shape[0]) if square else 0.0))
+    with with_stand_ins(problem) as with_values:
+        return find_plan(problem, Options(nonconvex=nonconvex), with_values)
 
 
 def _about(quotient: Quotient, entries: np.ndarray, ratios: Ratios, presolved: Presolved | None) -> list[str]:

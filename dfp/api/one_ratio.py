@@ -17,6 +17,10 @@ def one_ratio(problem: cp.Problem, purpose: str, exposed: bool = False) -> tuple
     session = Session()
     refusals.require_values(problem.parameters())
     session.load(problem, Options(), Reading(), exposed=exposed)
+    return session, require_one_ratio(session, problem, purpose)
+
+
+def require_one_ratio(session: Session, problem: cp.Problem, purpose: str) -> Presolved:
     presolved = session.sides()[0]
     if presolved.standard.kind is not Kind.SINGLE:
         raise DFPError(
@@ -28,4 +32,4 @@ def one_ratio(problem: cp.Problem, purpose: str, exposed: bool = False) -> tuple
         raise DenominatorError(
             f"The denominator {name} crosses zero, and {purpose} needs one sign. Constrain it to the side you mean."
         )
-    return session, presolved
+    return presolved

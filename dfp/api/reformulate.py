@@ -1,6 +1,7 @@
 """`dfp.reformulate`: the Charnes-Cooper transformation as an ordinary CVXPY problem."""
 
 from dataclasses import replace
+from typing import Literal, overload
 
 import cvxpy as cp
 import numpy as np
@@ -10,6 +11,7 @@ from dfp._result import Result
 from dfp.algorithms import choice
 from dfp.algorithms.charnes_cooper import charnes_cooper, section_duals, typical
 from dfp.api.one_ratio import one_ratio
+from dfp.api.reformulate_dpp import ParametricReformulation
 from dfp.api.solve import deliver
 from dfp.backends.modelled import Modelled
 from dfp.backends.solution import Termination
@@ -136,9 +138,24 @@ class Reformulation:
                 raise faults.word(RatioFault(Flaw.NEGATIVE_NUMERATOR, p.den.index[0]), self._session.model, [])
 
 
-def reformulate(problem: cp.Problem) -> Reformulation:
+@overload
+def reformulate(problem: cp.Problem, *, keep_parameters: Literal[False] = False) -> Reformulation: ...
+@overload
+def reformulate(
+    problem: cp.Problem, *, keep_parameters: Literal[True], denominator: Literal["positive", "negative"] | None = None
+) -> ParametricReformulation: ...
+def reformulate(
+    problem: cp.Problem, *, keep_parameters: bool = False, denominator: str | None = None
+) -> Reformulation | ParametricReformulation:
     """One continuous ratio as a DCP problem, for any solver.
 
-    The result has `problem`, `scale`, `scaled(x)` and `recover()`.
+    The result has `problem`, `scale`, `scaled(x)` and `recover()`. With `keep_parameters`, `problem` is DPP in the
+    user's own parameters. A denominator's sign must then follow from declared signs, or be promised by `denominator`.
     """
-    return Reformulation(as_problem(problem))
+    if denominator is not None and not keep_parameters:
+        raise TypeError("denominator is a promise for keep_parameters=True. Without that, dfp proves the sign itself.")
+    return (
+        ParametricReformulation(as_problem(problem), denominator)
+        if keep_parameters
+        else Reformulation(as_problem(problem))
+    )

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, Unpack, overload
 
 import cvxpy as cp
 import numpy as np
@@ -13,20 +13,35 @@ from dfp.conic.state import publish
 from dfp.engine.answer import Answer
 from dfp.engine.driver import find_answer
 from dfp.engine.monitor import Monitor
-from dfp.engine.options import Options, as_problem
+from dfp.engine.options import Keywords, NamesItself, Options, as_problem
 
 DOUBTFUL = (Status.OPTIMAL_INACCURATE, Status.UNATTAINED, Status.STATIONARY, Status.USER_LIMIT)
 
 
+Given = cp.Problem | cp.Maximize | cp.Minimize
+
+
+@overload
 def solve(
-    problem: cp.Problem | cp.Maximize | cp.Minimize,
+    problem: Given,
+    constraints: Iterable[cp.Constraint] | None = None,
+    *,
+    solver: None = None,
+    **options: Unpack[Keywords],
+) -> Result: ...
+@overload
+def solve(
+    problem: Given, constraints: Iterable[cp.Constraint] | None = None, *, solver: str | NamesItself, **options: Any
+) -> Result: ...
+def solve(
+    problem: Given,
     constraints: Iterable[cp.Constraint] | None = None,
     *,
     algorithm: str = "auto",
-    solver: str | None = None,
+    solver: str | NamesItself | None = None,
     solver_options: Mapping[str, Any] | None = None,
-    rel_gap: float = 1e-6,
-    abs_gap: float = 1e-9,
+    rel_gap: float = Options.rel_gap,
+    abs_gap: float = Options.abs_gap,
     time_limit: float | None = None,
     max_iterations: int | None = None,
     warm_start: bool = False,
@@ -44,7 +59,8 @@ def solve(
     algorithm
         "auto", "charnes-cooper", "dinkelbach", "simplex", "fixed-point" or "branch-and-bound".
     solver, solver_options
-        An installed CVXPY solver and its settings. By default HiGHS for linear problems, else Clarabel.
+        An installed CVXPY solver, by name or as an instance, and its settings.
+        By default HiGHS for linear problems, else Clarabel.
     rel_gap, abs_gap
         The value and the bound count as equal within either.
     time_limit, max_iterations
@@ -68,20 +84,7 @@ def solve(
     cvxpy.SolverError
         If the solver fails, or its answer does not pass the check.
     """
-    given = {
-        "algorithm": algorithm,
-        "solver": solver,
-        "solver_options": solver_options,
-        "rel_gap": rel_gap,
-        "abs_gap": abs_gap,
-        "time_limit": time_limit,
-        "max_iterations": max_iterations,
-        "warm_start": warm_start,
-        "verbose": verbose,
-        "callback": callback,
-        "nonconvex": nonconvex,
-    }
-    options = Options.parse(given | keywords)
+    options = Options.of_call(locals())
     problem = as_problem(problem, constraints)
     monitor = Monitor(options)
     return deliver(problem, monitor, find_answer(problem, monitor))
@@ -104,7 +107,7 @@ def deliver(problem: cp.Problem, monitor: Monitor, answer: Answer) -> Result:
     return result
 
 
-def _solve_method(problem: cp.Problem, solver: str | None = None, **options: Any) -> float | None:
+def _solve_method(problem: cp.Problem, solver: Any = None, **options: Any) -> float | None:
     solve(problem, solver=solver, **options)
     return problem.value
 

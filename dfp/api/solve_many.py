@@ -3,8 +3,8 @@
 import pickle
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, Unpack, overload
 
 import cloudpickle
 import cvxpy as cp
@@ -14,29 +14,55 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from dfp._errors import DFPError
-from dfp._result import Result, Status
+from dfp._result import Iteration, Result, Status
 from dfp.api.solve import DOUBTFUL
 from dfp.backends.quiet import quietly
 from dfp.conic.state import holding
 from dfp.engine.display import Bar
 from dfp.engine.driver import find_answer
 from dfp.engine.monitor import Monitor
-from dfp.engine.options import Options, as_problem
+from dfp.engine.options import Keywords, NamesItself, Options, as_problem
 
 Scenario = dict[int, Any] | str  # values by parameter id, or what is wrong with it
 _CHUNKS_PER_JOB = 4
 
 
+Scenarios = Iterable[Mapping[cp.Parameter, Any]]
+
+
+@overload
 def solve_many(
-    problem: cp.Problem, scenarios: Iterable[Mapping[cp.Parameter, Any]], n_jobs: int = 1, **options: Any
+    problem: cp.Problem, scenarios: Scenarios, n_jobs: int = 1, *, solver: None = None, **options: Unpack[Keywords]
+) -> list[Result]: ...
+@overload
+def solve_many(
+    problem: cp.Problem, scenarios: Scenarios, n_jobs: int = 1, *, solver: str | NamesItself, **options: Any
+) -> list[Result]: ...
+def solve_many(
+    problem: cp.Problem,
+    scenarios: Scenarios,
+    n_jobs: int = 1,
+    *,
+    algorithm: str = "auto",
+    solver: str | NamesItself | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    rel_gap: float = Options.rel_gap,
+    abs_gap: float = Options.abs_gap,
+    time_limit: float | None = None,
+    max_iterations: int | None = None,
+    warm_start: bool = False,
+    verbose: bool = False,
+    callback: Callable[[Iteration], bool | None] | None = None,
+    nonconvex: bool = False,
+    **keywords: Any,
 ) -> list[Result]:
     """Solve the problem once for each scenario, and return the results in order.
 
     A scenario maps parameters to values; those it leaves out keep their present values. One that fails gets
     the status `invalid` or `solver_error`. The problem, its variables and its parameters are not changed: read
-    each solution with `Result.value_of`. `n_jobs` is joblib's, and `options` are those of `solve`.
+    each solution with `Result.value_of`. `n_jobs` is joblib's, and the options are those of `solve`.
     """
-    problem, parsed = as_problem(problem), Options.parse(options)
+    parsed, problem = Options.of_call(locals()), as_problem(problem)
     if isinstance(scenarios, Mapping):
         raise TypeError("scenarios must be a list of mappings, such as [{parameter: 1.0}, {parameter: 2.0}].")
     known = {id(parameter) for parameter in problem.parameters()}

@@ -146,7 +146,7 @@ class _Layout:
 
 def _native(cone: Cone) -> Any:
     match cone.kind:
-        case "soc":
+        case "soc" | "rotated":
             return clarabel.SecondOrderConeT(cone.size)
         case "psd":
             return clarabel.PSDTriangleConeT(cone.order)

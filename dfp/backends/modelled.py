@@ -37,12 +37,7 @@ class Modelled:
         cones = []
         if self.slack is not None:
             self._parts["conic"] = self.affine(region.conic) == self.slack
-            start = 0
-            for cone, run in groupby(region.cones):
-                count = len(list(run))
-                block = self.slack[start : start + count * cone.size]
-                cones += _membership(cone, cp.reshape(block, (cone.size, count), order="F"))
-                start += count * cone.size
+            cones = memberships(region.cones, self.slack)
         self.constraints = [*self._parts.values(), *cones]
 
     def affine(self, forms: Matrix) -> cp.Expression:
@@ -64,11 +59,22 @@ class Modelled:
         return Duals(rows, self._standard.cone_duals(-found.get("conic", none)), bounds)
 
 
+def memberships(cones: tuple[Cone, ...], rows: cp.Expression) -> list[cp.Constraint]:
+    """Constraints that put these rows into the cones, which are a solver's standard ones."""
+    constraints, start = [], 0
+    for cone, run in groupby(cones):
+        count = len(list(run))
+        block = rows[start : start + count * cone.size]
+        constraints += _membership(cone, cp.reshape(block, (cone.size, count), order="F"))
+        start += count * cone.size
+    return constraints
+
+
 def _membership(cone: Cone, s: cp.Expression) -> list[cp.Constraint]:
     """Each column of `s` lies in `cone`."""
     count = s.shape[1]
     match cone.kind:
-        case "soc":
+        case "soc" | "rotated":
             return [cp.SOC(s[0], s[1:], axis=0) if cone.size > 1 else s >= 0]
         case "exp":
             return [cp.ExpCone(s[0], s[1], s[2])]

@@ -59,9 +59,18 @@ class Pool:
         return self._model("HIGHS", slot)
 
     def solve(
-        self, region: Region, cost: Array, slot: str = "aside", accuracy: float | None = None, **simplex: Any
+        self,
+        region: Region,
+        cost: Array,
+        slot: str = "aside",
+        accuracy: float | None = None,
+        tries: int | None = None,
+        **simplex: Any,
     ) -> Solution:
-        """Maximise `cost`, and check the answer. `accuracy` is the error in the value that the caller can accept."""
+        """Maximise `cost`, and check the answer. `accuracy` is the error in the value that the caller can accept.
+
+        `tries` caps the attempts, for a caller that has a way round a loose bound.
+        """
         self.require_time()
         if (region.lower > region.upper).any():
             return EMPTY
@@ -79,7 +88,7 @@ class Pool:
                 solver, slot, region
             )
             self._used.update(model.name for model in shortcuts)
-            found = solve_checked(attempts, region, cost / size, self.deadline, wanted, **simplex)
+            found = solve_checked(attempts[:tries], region, cost / size, self.deadline, wanted, **simplex)
         if size == 1 or not np.isfinite(found.value):
             return found
         duals = found.duals and found.duals.times(size)

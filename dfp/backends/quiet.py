@@ -3,14 +3,28 @@
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from typing import Any
 
-_LOCK = threading.RLock()
+
+class _ThisThread:
+    """Stands where a filter has its pattern for the message, and matches every warning of one thread."""
+
+    def __init__(self) -> None:
+        self._thread = threading.get_ident()
+
+    def match(self, _: str) -> bool:
+        return threading.get_ident() == self._thread
 
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """Warning filters are global, and two threads that restored them out of turn would leave them changed."""
-    with _LOCK, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    """`warnings.catch_warnings` would clear Python's record of what it has shown once, and reach other threads."""
+    filters: Any = warnings.filters
+    entry = ("ignore", _ThisThread(), Warning, None, 0)
+    filters.insert(0, entry)
+    try:
         yield
+    finally:
+        with suppress(ValueError):
+            filters.remove(entry)

@@ -16,7 +16,7 @@ class StandardCones:
 
     def __init__(self, region: Region) -> None:
         index, self.region = region.cone_rows, region
-        self._map: Matrix | None = None
+        self.map: Matrix | None = None
         if not (len(index.rotated) or index.with_forms):
             return
         height, first = len(index.owner), index.rotated
@@ -29,11 +29,11 @@ class StandardCones:
             factor = arrays.from_dense(diagonal[rows.start] * form.factor)
             blocks += [arrays.span(turn, start, rows.start), arrays.widen(factor, height, rows.start)]
             cones[i], start = Cone("soc", cones[i].size - len(form.matrix) + len(form.factor)), rows.stop
-        self._map = arrays.stack([*blocks, arrays.span(turn, start, height)], height)
-        self.region = replace(region, conic=arrays.product(self._map, region.conic), cones=Cones(cones))
+        self.map = arrays.stack([*blocks, arrays.span(turn, start, height)], height)
+        self.region = replace(region, conic=arrays.product(self.map, region.conic), cones=Cones(cones))
 
     def cone_duals(self, duals: Array) -> Array:
-        return duals if self._map is None else arrays.combine(duals, self._map)
+        return duals if self.map is None else arrays.combine(duals, self.map)
 
 
 class WithoutGeometric:

@@ -19,8 +19,10 @@ from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 
 from dfp.backends.quiet import quietly
 from dfp.conic import cone_data
+from dfp.conic.cancelled import without_cancelled
 from dfp.conic.state import holding
 from dfp.conic.substitutes import Substitutes
+from dfp.conic.symbolic import Symbolic
 from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
 from dfp.program.cones import Cone, Cones
@@ -38,7 +40,8 @@ def _target() -> Any:
     """A private Clarabel interface that lets integer variables through, for its cones and its layout."""
     target = copy.copy(SOLVER_MAP_CONIC["CLARABEL"])
     target.MIP_CAPABLE = True
-    target.name = lambda: "DFP"
+    # A custom solver needs a name of its own, but `perspective` looks the name up again, and ignores its case.
+    target.name = lambda: "Clarabel"
     return target
 
 
@@ -82,7 +85,7 @@ class Compiler:
             )
             if missing:
                 self._twin = cp.Problem(sense(core), constraints + [0 * flat(v)[0] == 0 for v in missing])
-            self.is_dpp = bool(model.parameters) and not (model.exponents or ignore_dpp) and self._twin.is_dpp()
+            self.is_dpp = bool(model.parameters) and not (model.hidden_parameters or ignore_dpp) and self._twin.is_dpp()
         facts = np.array([_facts(quotient) for quotient in quotients], int).reshape(-1, 7)
         self._facts = np.repeat(facts, [q.variable.size for q in quotients] or 0, axis=0).T
         self._target = _target()
@@ -110,6 +113,9 @@ class Compiler:
             region = replace(old.region, cones=self._with_forms()) if moving else old.region
         else:
             rows, conic = arrays.take(matrix, self._rows), arrays.take(matrix, self._cone_rows)
+            rows = without_cancelled(
+                rows, self.model, lambda numbers: self.duals(numbers, np.zeros(len(self._cone_rows)))
+            )
             if self._rotation is not None:
                 conic = arrays.product(self._rotation, conic)
             region = Region(rows, self._equal, conic, self._with_forms(), self._lower, self._upper, self._integer)
@@ -157,6 +163,26 @@ class Compiler:
     @cached_property
     def _has_fixed_region(self) -> bool:
         return bool(np.isin(self._refresher.moving_rows, self._probe_rows).all())
+
+    def symbolic(self, cone_map: Matrix | None) -> tuple[Symbolic, Array, Matrix]:
+        """The rows in the parameters; which are the linear ones; and what gives `cone_map` of the conic ones."""
+
+        def update() -> None:
+            for reduction in self._chain.reductions:
+                reduction.update_parameters(self._twin)
+
+        cones = arrays.select(self._cone_rows, self._height)
+        for step in (self._rotation, cone_map):
+            cones = cones if step is None else sp.csr_array(step @ cones)
+        return (
+            Symbolic(self._stuffed, self._height, len(self._lower), self._twin.parameters(), update),
+            self._rows,
+            cones,
+        )
+
+    def probe(self, number: int) -> Matrix:
+        """What gives one scalar numerator or denominator from the rows. The numerators come first."""
+        return arrays.select(self._probe_rows[[number]], self._height, self._probe_signs[number])
 
     def variable_forms(self) -> Iterator[tuple[cp.Variable, Matrix]]:
         """For each variable the matrix M, complex if need be, with vec(variable) = M @ z. Needs `exposed`."""

@@ -107,6 +107,7 @@ class Attempts:
             self._measure(presolved, coordinates)
         if (
             presolved.standard.kind is Kind.GENERAL
+            and options.algorithm != choice.FIXED_POINT
             and answer.value is not None
             and answer.bound == session.model.sense * np.inf
             and answer.values
@@ -183,7 +184,7 @@ def _best_of(answers: list[tuple[Answer, str]], sense: int) -> tuple[Answer, str
         return answer, algorithm
     answer, algorithm = max(usable, key=lambda pair: sense * pair[0].value)
     bound = sense * max(min(sense * other.bound for other, _ in answers), sense * answer.value)
-    told = last if last.status is Status.USER_LIMIT else answer
+    told = last if last.status in (Status.USER_LIMIT, Status.STATIONARY) else answer
     gap = abs(bound - answer.value) / max(abs(answer.value), answer.allowed_gap / Options.rel_gap)
     return replace(
         answer, status=told.status, message=told.message.replace(" No point was found.", ""), bound=bound, gap=gap

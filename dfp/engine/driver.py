@@ -9,6 +9,7 @@ import numpy as np
 from dfp._errors import DenominatorError, DFPError
 from dfp.engine.answer import Answer
 from dfp.engine.conic_route import ConicRoute
+from dfp.engine.constant_route import ConstantRoute
 from dfp.engine.graph_route import GraphRoute
 from dfp.engine.monitor import CallbackFailure, Monitor
 from dfp.engine.options import Options
@@ -44,12 +45,12 @@ def _by_first_route(problem: cp.Problem, session: Session, options: Options, use
     """If all refuse, the error is that of the usual rules, unless the wider ones got as far as a sign."""
     refusals.require_values(problem.parameters())
     error: DFPError | None = None
-    relaxed = GraphRoute(problem, _prove_sign, _solve_aside, nonconvex=True)
-    routes: list[Route] = [QuadraticRoute(problem, session, only_if_plain=True)]
-    routes += [ConicRoute(problem, session, wider, _prove_sign) for wider in range(3)]
+    relaxed = GraphRoute(problem, prove_sign, _solve_aside, nonconvex=True)
+    routes: list[Route] = [ConstantRoute(problem), QuadraticRoute(problem, only_if_plain=True)]
+    routes += [ConicRoute(problem, session, wider, prove_sign) for wider in range(3)]
     routes += [
-        QuadraticRoute(problem, session, only_if_plain=False),
-        GraphRoute(problem, _prove_sign, _solve_aside, False),
+        QuadraticRoute(problem, only_if_plain=False),
+        GraphRoute(problem, prove_sign, _solve_aside, False),
     ]
     for route in routes + [relaxed] * options.nonconvex:
         try:
@@ -70,7 +71,7 @@ def _solve_aside(problem: cp.Problem, options: Options) -> Answer | None:
         return None
 
 
-def _prove_sign(part: Expression, constraints: list[cp.Constraint]) -> int:
+def prove_sign(part: Expression, constraints: list[cp.Constraint]) -> int:
     """The sign that presolve proves for the part as a denominator, or 0."""
     session, turn = Session(), 1 if part.is_convex() else -1
     try:

@@ -17,11 +17,11 @@ from dfp._result import Ratio
 from dfp.backends.quiet import quietly
 from dfp.certificates.tolerances import FEASIBLE, ROUNDING, TINY
 from dfp.conic.state import holding
-from dfp.engine.expression_values import Terms, Values
 from dfp.program.arrays import Array
 from dfp.rules import atoms
 from dfp.rules.tree import Expression, nodes, varies
 from dfp.rules.typed import Typed
+from dfp.rules.values import Terms, Values
 
 _RESOLUTION = 0.02  # the part of its range that a variable at zero counts as
 Ranges = Callable[[], Mapping[int, Any]]

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Protocol, TypedDict
 
 import cvxpy as cp
 from cvxpy.reductions.solvers.solver import Solver
@@ -26,6 +26,32 @@ _CVXPY = {
 }
 
 
+class NamesItself(Protocol):
+    """An instance of one of CVXPY's solver classes."""
+
+    def name(self) -> str: ...
+
+
+class Keywords(TypedDict, total=False):
+    """The options but `solver`, as an editor and a type checker see them."""
+
+    algorithm: str
+    solver_options: Mapping[str, Any] | None
+    rel_gap: float
+    abs_gap: float
+    time_limit: float | None
+    max_iterations: int | None
+    warm_start: bool
+    verbose: bool
+    callback: Callable[[Iteration], bool | None] | None
+    nonconvex: bool
+    qcp: bool
+    ignore_dpp: bool
+    enforce_dpp: bool
+    canon_backend: str | None
+    solver_verbose: bool
+
+
 @dataclass(frozen=True)
 class Options:
     """The fields are documented in `dfp.solve`."""
@@ -44,6 +70,12 @@ class Options:
     ignore_dpp: bool = False
     enforce_dpp: bool = False
     canon_backend: str | None = None
+
+    @staticmethod
+    def of_call(arguments: Mapping[str, Any]) -> "Options":
+        """From a public function's arguments, which hold the options by name and any others as `keywords`."""
+        named = {field.name: arguments[field.name] for field in fields(Options) if field.name in arguments}
+        return Options.parse(named | arguments["keywords"])
 
     @staticmethod
     def parse(given: Mapping[str, Any]) -> "Options":

@@ -18,7 +18,6 @@ from dfp.engine.objective_map import ObjectiveMap
 from dfp.engine.options import Options
 from dfp.engine.paths import Path
 from dfp.engine.plan import Plan
-from dfp.engine.session import Session
 from dfp.engine.status import PROVED, grade
 from dfp.program.arrays import Array
 from dfp.rules.messages.printing import assignments, show
@@ -29,8 +28,8 @@ from dfp.search.run import Outcome
 class QuadraticRoute:
     """A `Route`. With `only_if_plain`, it takes only ratios that the matrices' diagonals show to bend the wrong way."""
 
-    def __init__(self, problem: cp.Problem, session: Session, only_if_plain: bool) -> None:
-        self._problem, self._session, self._only_if_plain = problem, session, only_if_plain
+    def __init__(self, problem: cp.Problem, only_if_plain: bool) -> None:
+        self._problem, self._only_if_plain = problem, only_if_plain
 
     def plan(self, options: Options, with_values: bool) -> Plan | None:
         model = self._model()

@@ -13,9 +13,9 @@ from cvxpy.error import SolverError
 from dfp.backends.pool import Pool
 from dfp.backends.solution import Termination
 from dfp.certificates.bounds import Box
-from dfp.certificates.box import proved_box
+from dfp.certificates.box import proved_box, ranges
 from dfp.certificates.enclosures import enclose
-from dfp.certificates.tolerances import EXACT
+from dfp.certificates.tolerances import EXACT, ZERO
 from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
 from dfp.program.graph import Graph, Layer, Operation
@@ -38,19 +38,19 @@ def tightened(graph: Graph, pool: Pool, cutoff: float = -np.inf) -> tuple[Graph,
     integer, implied = np.pad(graph.integer, (1, width - 1 - graph.size)), arrays.empty(width)
     for _ in range(len(graph.layers) + 1):
         with np.errstate(all="ignore"):
-            ranges = enclose(graph, known[0][variables, None], known[1][variables, None], known)
-            region = Region(
-                rows, equal, arrays.empty(width), (), ranges.low[:, 0], ranges.high[:, 0], integer
-            ).add_rows(implied)
+            ends = enclose(graph, known[0][variables, None], known[1][variables, None], known)
+            region = Region(rows, equal, arrays.empty(width), (), ends.low[:, 0], ends.high[:, 0], integer).add_rows(
+                implied
+            )
             known = proved_box(region, rounds=3)
             if (known[0] > known[1]).any():
                 return None
             region, before = replace(region, lower=known[0], upper=known[1]).relaxed(), implied.shape[0]
-            pairs = zip(graph.layers, ranges.args, strict=True)
+            pairs = zip(graph.layers, ends.args, strict=True)
             found = [
                 part
                 for layer, args in pairs
-                for part in _implied(layer, args, known, (ranges.low[:, 0], ranges.high[:, 0]))
+                for part in _implied(layer, args, known, (ends.low[:, 0], ends.high[:, 0]))
             ]
         implied = arrays.stack([implied, *found], width)
         if implied.shape[0] == before:
@@ -59,7 +59,20 @@ def tightened(graph: Graph, pool: Pool, cutoff: float = -np.inf) -> tuple[Graph,
         lower, upper = _by_solving(graph, region, pool)
     except _Empty:
         return None
-    return replace(graph, lower=lower, upper=upper), implied
+    return _without_idle_rows(replace(graph, lower=lower, upper=upper)), implied
+
+
+def _without_idle_rows(graph: Graph) -> Graph:
+    """Without the rows that the box now implies. The arguments' ranges came from those rows, so they are not used."""
+    plain = replace(
+        graph,
+        layers=tuple(replace(layer, args=tuple(forms.unranged() for forms in layer.args)) for layer in graph.layers),
+    )
+    with np.errstate(all="ignore"):
+        ends = enclose(plain, graph.lower[:, None], graph.upper[:, None])
+        least = ranges(graph.rows, (ends.low[:, 0], ends.high[:, 0]))[0]
+    kept = graph.equal | ~(least >= -ZERO * np.abs(arrays.constant_terms(graph.rows)))
+    return replace(graph, rows=arrays.take(graph.rows, kept), equal=graph.equal[kept])
 
 
 class _Empty(Exception):
@@ -114,12 +127,12 @@ def _by_solving(graph: Graph, region: Region, pool: Pool) -> Box:
         return np.inf
 
     lower, upper = (end[1 : 1 + graph.size].copy() for end in (region.lower, region.upper))
-    for sign, ends in ((-1, lower), (1, upper)):
-        for j in np.flatnonzero(np.isinf(ends))[:_MOST_SOLVES]:
-            ends[j] = sign * most(sign * np.eye(1, graph.width, 1 + j)[0])
+    for sign, bound in ((-1, lower), (1, upper)):
+        for j in np.flatnonzero(np.isinf(bound))[:_MOST_SOLVES]:
+            bound[j] = sign * most(sign * np.eye(1, graph.width, 1 + j)[0])
     with np.errstate(all="ignore"):
-        ranges = enclose(graph, lower[:, None], upper[:, None])
-    for layer, args in zip(graph.layers, ranges.args, strict=True):
+        ends = enclose(graph, lower[:, None], upper[:, None])
+    for layer, args in zip(graph.layers, ends.args, strict=True):
         if layer.operation in (Operation.QUOTIENT, Operation.LOG_RATIO):
             for forms, (low, high) in zip(layer.args[1:], args[1:], strict=True):
                 for i in np.flatnonzero((low <= 0) & (high >= 0))[:_MOST_SOLVES]:

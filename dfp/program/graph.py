@@ -6,6 +6,7 @@ where v = (1, x, nodes). Each layer fills some nodes by one operation on affine 
 Arrays of values have a row for each column of v and a column for each point, so thousands are worked out at once.
 """
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from enum import Enum, auto
@@ -51,6 +52,11 @@ class Forms:
     @cached_property
     def transposed(self) -> Array:
         return self.slopes.T if isinstance(self.slopes, np.ndarray) else self.slopes.T.tocsr()
+
+    def unranged(self) -> "Forms":
+        plain = copy.copy(self)
+        plain.low, plain.high = np.full_like(self.low, -np.inf), np.full_like(self.high, np.inf)
+        return plain
 
     def at(self, values: Array) -> Array:
         return self.slopes @ values[self.columns] + self.constant

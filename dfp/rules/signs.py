@@ -21,7 +21,11 @@ def declared_sign(node: Expression) -> int:
 
 def _enclose(node: Expression, old: Expression) -> Expression:
     """A variable with the bounds of a monotone atom, where CVXPY may know none, or of a product with 0 * inf."""
-    moving = [i for i, arg in enumerate(node.args) if varies(arg)] if isinstance(node, atoms.Atom) else []
+    moving = (
+        [i for i, arg in enumerate(node.args) if varies(arg)]
+        if isinstance(node, (atoms.AffineAtom, atoms.Elementwise, atoms.AxisAtom))
+        else []
+    )
     if len(moving) != 1 or any(arg.is_complex() for arg in node.args):
         return node
     i = moving[0]
@@ -88,6 +92,10 @@ class Signs:
 
     def _range(self, node: Expression) -> tuple[float, float]:
         if any(leaf.is_complex() for leaf in node.variables()):
+            return -np.inf, np.inf
+        if any(
+            type(part).__name__ == "SuppFuncAtom" or isinstance(part, cp.perspective) for part in nodes([node], varies)
+        ):
             return -np.inf, np.inf
         with np.errstate(all="ignore"):
             low, high = transform(node, _enclose, dict(self._boxed)).get_bounds()

@@ -47,8 +47,13 @@ def transform(
         if id(node) not in known:
             args = [known.get(id(arg), arg) for arg in children(node)]
             unchanged = all(new is old for new, old in zip(args, children(node), strict=True))
-            known[id(node)] = change(node if unchanged else node.copy(args), node)
+            known[id(node)] = change(node if unchanged else _copy(node, args), node)
     return known[id(root)]
+
+
+def _copy(node: Expression, args: list[Expression]) -> Expression:
+    # A support function's own `copy` forgets its set.
+    return type(node)(*args, node._parent) if type(node).__name__ == "SuppFuncAtom" else node.copy(args)
 
 
 def substitute(root: Expression, replacements: dict[int, Expression]) -> Expression:

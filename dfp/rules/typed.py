@@ -17,8 +17,12 @@ class Typed:
     def __init__(self, problem: cp.Problem) -> None:
         self.objective, self.constraints = problem.objective, problem.constraints
         # CVXPY does not count a power cone's exponent among the parameters, and bakes its value in.
-        self.exponents = [p for c in self.constraints if hasattr(c, "alpha") for p in c.alpha.parameters()]
-        self.variables, self.parameters = problem.variables(), problem.parameters() + self.exponents
+        self.hidden_parameters = [p for c in self.constraints if hasattr(c, "alpha") for p in c.alpha.parameters()]
+        # Nor does it count those inside a perspective.
+        self.hidden_parameters += [
+            p for node in nodes(self.roots, varies) if isinstance(node, cp.perspective) for p in node.f.parameters()
+        ]
+        self.variables, self.parameters = problem.variables(), problem.parameters() + self.hidden_parameters
         self.sense = 1 if isinstance(self.objective, cp.Maximize) else -1
         refusals.require_finite([self.objective, *self.constraints], allow_infinite=True)
 

@@ -23,6 +23,7 @@ from dfp.program.standard import Standard
 from dfp.search.lifted import Lifted, Node, Template, WorkingSet
 from dfp.search.run import Run
 
+_TRIES = 3  # splitting a node is cheaper than the last resorts
 _SMALL = 400  # nonzeros in all copies; below this, pricing costs more than it saves
 
 
@@ -63,16 +64,16 @@ class Relaxation:
         if working is None:
             everything = np.ones(region.width, bool), np.tile(present, (2 * k, 1))
             model = Lifted(template, node, region, matrix, *everything)
-            found = run.pool.solve(model.region, model.cost, "lifted", 1000 * run.tolerance or INTERIOR_ZERO)
+            found = run.pool.solve(model.region, model.cost, "lifted", 1000 * run.tolerance or INTERIOR_ZERO, _TRIES)
             if found.value - found.error <= run.cutoff < found.bound:  # only a close call needs every digit
-                found = run.pool.solve(model.region, model.cost, "lifted", 0.02 * run.tolerance)
+                found = run.pool.solve(model.region, model.cost, "lifted", 0.02 * run.tolerance, _TRIES)
             return self._report(model, found, None)
         columns, rows = self._masks(working, region, present)
         while True:
             model = Lifted(template, node, region, matrix, columns, rows)
             column_keys, row_keys = model.keys()
             basic = np.concatenate([_among(column_keys, working.basic_columns), ~_among(row_keys, working.tight_rows)])
-            found = run.pool.solve(model.region, model.cost, "lifted", basic=basic)
+            found = run.pool.solve(model.region, model.cost, "lifted", tries=_TRIES, basic=basic)
             if found.end is Termination.UNBOUNDED:
                 if (rows == present).all():
                     return self._report(model, found, working)

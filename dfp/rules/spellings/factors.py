@@ -71,7 +71,7 @@ def _by_eigenvalues(dense: Array, largest: float, believed: bool) -> Array:
 def _require_semidefinite(smallest: float, largest: float, rounded_entries: int = 0) -> None:
     usual = max(_NEGATIVE_SHARE * largest, min(_NEGATIVE_SIZE, _NEGATIVE_CAP * largest))
     if -smallest > max(usual, min(_SIX_DECIMALS * rounded_entries, 0.01 * largest)):
-        raise Indefinite(float(smallest), slight=-smallest < 0.05 * largest)
+        raise Indefinite(float(smallest), slight=bool(-smallest < 0.05 * largest))
 
 
 def _sparse_factor(matrix: Any, believed: bool) -> Any:

@@ -28,7 +28,7 @@ class Values:
             for node in nodes([root], lambda node: id(node) not in raw and _is_simple(node)):
                 if id(node) not in raw:
                     raw[id(node)] = (
-                        node.numeric([raw[id(arg)] for arg in node.args]) if _is_simple(node) else node.value
+                        node.numeric([raw[id(arg)] for arg in node.args]) if _is_simple(node) else _value(node)
                     )
         return raw[id(root)]
 
@@ -70,6 +70,13 @@ class Terms:
             ]
             size = np.fmax(size, np.abs(_dense(node.numeric(moved)).reshape(value.shape) - value) / FEASIBLE)
         return size
+
+
+def _value(node: Expression) -> Any:
+    """CVXPY takes a perspective at a scale near 0 to be 0, where it is the function of recession."""
+    if isinstance(node, cp.perspective) and node.f_recession is not None and np.isclose(node.args[0].value, 0.0):
+        return node.f_recession.value
+    return node.value
 
 
 def _is_simple(node: Expression) -> bool:
