@@ -1,6 +1,7 @@
 """Checks and independent answers that the tests share."""
 
 import itertools
+import os
 import warnings
 
 import cvxpy as cp
@@ -96,3 +97,29 @@ def random_sum(k=4, n=8, seed=0):
     x = cp.Variable(n, nonneg=True, name="x")
     problem = cp.Problem(cp.Maximize(cp.sum((C @ x + 0.5) / (D @ x + 0.5))), [A @ x <= b, x <= 1])
     return problem, x, (A, b, C, D)
+
+
+def seeds(count):
+    """Seeds for a generated test. DFP_TEST_ROUNDS=20 runs twenty times as many."""
+    return pytest.mark.parametrize("seed", range(count * int(os.environ.get("DFP_TEST_ROUNDS", 1))))
+
+
+def best_on_grid(function, box, points=201, sense=1):
+    """The best of a function of a few variables, on grids that close in on it. It gives NaN at an infeasible point."""
+    low, high = np.array(box, float).T
+    ends, best = (low, high), -np.inf
+    for _ in range(6):
+        x = np.array([axis.ravel() for axis in np.meshgrid(*np.linspace(*ends, points).T)])
+        with np.errstate(all="ignore"):
+            values = np.nan_to_num(sense * function(x), nan=-np.inf, neginf=-np.inf)
+        at, step, best = x[:, values.argmax()], 3 * (ends[1] - ends[0]) / points, max(best, values.max())
+        ends = np.maximum(at - step, low), np.minimum(at + step, high)
+    return sense * best
+
+
+def assert_no_worse(result, found, sense=1, proved=True):
+    """Against a feasible value found some other way: the bound must cover it, and an optimum must match it."""
+    slack = 3e-6 * abs(found) + 1e-8
+    assert sense * (result.bound - found) >= -slack
+    assert result.status == "optimal" or not proved
+    assert result.status != "optimal" or sense * (result.value - found) >= -slack

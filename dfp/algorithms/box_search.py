@@ -32,7 +32,11 @@ def box_search(graph: Graph, run: Run, local: LocalSearch, until: float = np.inf
     deep: list[Boxes] = []
     held, started, in_local, improved = 1, time.perf_counter(), 0.0, 0
     while waiting or deep:
-        if run.point is not known and (found := local.multipliers(known := run.point)) is not None:
+        if (
+            run.point is not None
+            and run.point is not known
+            and (found := local.multipliers(known := run.point)) is not None
+        ):
             bounder.suggest(found[0])
         parts: list[Boxes] = []
         while (waiting or deep) and sum(len(part.bound) for part in parts) < batch // 2:

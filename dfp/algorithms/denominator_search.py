@@ -128,5 +128,5 @@ def _peak(left: _Plane, right: _Plane) -> tuple[float, float]:
     along, inverse = right.slope + a * slopes, b * heights
     places = [left.level, right.level]
     if along < 0 and inverse < 0:
-        places.append(float(np.clip(np.sqrt(inverse / along), *places)))
+        places.append(float(np.clip(np.sqrt(inverse / along), left.level, right.level)))
     return max((right.height + a * heights + b * slopes + along * d + inverse / d, d) for d in places)

@@ -22,10 +22,12 @@ from dfp.certificates.definite import is_definite
 from dfp.certificates.tolerances import CERTIFIED, EXACT, FINE, INTERIOR_ZERO, ROUNDING, TINY
 from dfp.program.arrays import Array
 from dfp.program.quadratic_ratio import QuadraticRatio
+from dfp.program.scaling import power_of_two
 from dfp.search.run import INFEASIBLE, Outcome, Run
 
 _WORTH_SPARSE = 500
 _PATIENCE = 100
+_SLIVER = 1e-3  # of the allowed gap, or of a vector: a step that is more than rounding and changes nothing that shows
 _NEAR = 1e-6  # how far along the path to a supremum at infinity the point shown is, as t
 
 
@@ -39,7 +41,8 @@ def eigenvalue(program: QuadraticRatio, run: Run) -> Outcome:
     matrices = program.numerator, program.denominator
     sparse = all(map(sp.issparse, matrices)) and program.limit is None and matrices[0].shape[0] > _WORTH_SPARSE
     outcome = sparse_eigenvalue(program, run) if sparse else None
-    if outcome is None or (place is None and abs(outcome.point[-1]) < INTERIOR_ZERO * np.abs(outcome.point).max()):  # type: ignore[index]
+    z = None if outcome is None else outcome.point
+    if outcome is None or z is None or (place is None and abs(z[-1]) < INTERIOR_ZERO * np.abs(z).max()):
         outcome = _Pencil(program, run, scale_free=place is not None).solve()
     if outcome.point is None:
         return outcome
@@ -75,22 +78,29 @@ def _without_scale(program: QuadraticRatio) -> tuple[QuadraticRatio, Callable[[A
 class _Pencil:
     """The dense matrices on a basis of the points that keep the equations."""
 
+    n: Any
+    d: Any
+    g: Any  # None if there is no quadratic constraint
+
     def __init__(self, program: QuadraticRatio, run: Run, scale_free: bool) -> None:
         self.run, self.equal, self.scale_free = run, program.equal, scale_free
         given = (program.numerator, program.denominator, *([] if program.limit is None else [program.limit]))
         matrices = [m.toarray() if sp.issparse(m) else np.asarray(m) for m in given]
-        sizes = sum(np.abs(m.diagonal()) / (np.abs(m.diagonal()).max() + TINY) for m in matrices)
+        sizes = np.sum([np.abs(m.diagonal()) / (np.abs(m.diagonal()).max() + TINY) for m in matrices], axis=0)
         self.scales = 2.0 ** -np.round(0.5 * np.log2(np.where(sizes > 0, sizes, 1.0)))
-        if np.ptp(np.log2(self.scales)) > 4:
-            matrices = [m * self.scales * self.scales[:, None] for m in matrices]
-        else:
+        if np.ptp(np.log2(self.scales)) <= 4:
             self.scales[:] = 1.0
+        if len(program.equations) and not scale_free:
+            # The constant must not look like noise beside the smallest point that the equations allow.
+            rows = _unit_rows(program.equations * self.scales)
+            self.scales[-1] /= power_of_two(np.abs(np.linalg.lstsq(rows[:, :-1], rows[:, -1])[0]).max(initial=1.0))
+        if (self.scales != 1).any():
+            matrices = [m * self.scales * self.scales[:, None] for m in matrices]
         self.basis: Array | None = None
         self.spare = np.zeros((len(sizes), 0))  # directions that change nothing
         self.n, self.d, self.g = (*matrices, None)[:3]
         if len(program.equations):
-            rows = program.equations * self.scales
-            self._restrict(scipy.linalg.null_space(rows / (np.abs(rows).max(axis=1, keepdims=True) + TINY)))
+            self._restrict(scipy.linalg.null_space(_unit_rows(program.equations * self.scales)))
 
     def solve(self) -> Outcome:
         if not len(self.n) or (not self.scale_free and self.basis is not None and np.abs(self.basis[-1]).max() < EXACT):
@@ -103,7 +113,7 @@ class _Pencil:
         z, multiplier = self._best(self.n, metric) if metric is not None else self._dinkelbach()
         value = self._ratio(z)
         self.run.offer(z, value)
-        for margin in (0.001, 0.5, 100, 10_000):
+        for margin in (_SLIVER, 0.5, 100, 10_000):
             level = value + margin * self.run.tolerance
             if is_definite(level * self.d - self.n - (0 if self.g is None else multiplier * self.g)):
                 self.run.tighten(level)
@@ -186,10 +196,10 @@ class _Pencil:
             q = self._ratio(z)
             self.run.offer(z, q)
             # Just above the best ratio, so that the last multiplier proves it.
-            better, multiplier = self._best(self.n - (q + 0.001 * self.run.tolerance) * self.d, None)
+            better, multiplier = self._best(self.n - (q + _SLIVER * self.run.tolerance) * self.d, None)
             if (
                 not better @ self.d @ better > ROUNDING * np.abs(self.d).max()
-                or self._ratio(better) <= q + 0.001 * self.run.tolerance
+                or self._ratio(better) <= q + _SLIVER * self.run.tolerance
             ):
                 return z, multiplier
             z = better
@@ -202,12 +212,12 @@ class _Pencil:
             return z
         return z + spare * np.abs(z).max() / np.abs(spare).max()
 
-    def _with_constant(self, z: Array, share: float = 1.0) -> Array:
+    def _with_constant(self, z: Array) -> Array:
         """z, or if it has no constant part, a vector near it that has."""
         towards = np.eye(1, len(z), len(z) - 1)[0] if self.basis is None else self.basis[-1]
         if self.scale_free or abs(towards @ z) > CERTIFIED * np.linalg.norm(z):
             return z
-        return z + (share * 0.001 * np.linalg.norm(z) or 1.0) * towards
+        return z + (_SLIVER * np.linalg.norm(z) or 1.0) * towards
 
     def _attained(self, z: Array, value: float, multiplier: float) -> Outcome:
         outcome = Outcome(Termination.SOLVED, point := self._whole(z), value, max(self.run.bound, value))
@@ -227,6 +237,12 @@ class _Pencil:
         step *= -1 if self.g is not None and z @ self.g @ step < 0 else 1
         start, end = self._lifted(z + step), np.append(point[:-1], 0.0)
         return replace(outcome, end=Termination.UNATTAINED, point=start, path_end=end * np.sign(start[-1]))
+
+
+def _unit_rows(equations: Array) -> Array:
+    """Each divided by its largest slope, or by its constant if it has none."""
+    sizes = np.abs(equations[:, :-1]).max(axis=1, initial=0.0)
+    return equations / np.where(sizes > 0, sizes, np.abs(equations[:, -1]) + TINY)[:, None]
 
 
 def _top(matrix: Array, metric: Array | None) -> tuple[float, Array]:

@@ -97,7 +97,7 @@ class ParametricReformulation:
             )
         own = charnes_cooper(presolved.standard, Run(session.pool))
         solved = None if self.problem.solution is None else self.problem.solution.primal_vars.get(self._y.id)
-        extended = y is not None and not np.array_equal(solved, y)
+        extended = y is not None and (solved is None or not np.array_equal(solved, y))
         if y is None or own.end is not Termination.SOLVED or not y[0] > INTERIOR_ZERO * np.abs(y).max():
             if extended:
                 raise cp.SolverError("The solution has scale = 0, so it stands for no point. Bound the variables.")

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Unpack, overload
+from typing import Any, TypeAlias, Unpack, overload
 
 import cvxpy as cp
 import numpy as np
@@ -18,7 +18,7 @@ from dfp.engine.options import Keywords, NamesItself, Options, as_problem
 DOUBTFUL = (Status.OPTIMAL_INACCURATE, Status.UNATTAINED, Status.STATIONARY, Status.USER_LIMIT)
 
 
-Given = cp.Problem | cp.Maximize | cp.Minimize
+Given: TypeAlias = cp.Problem | cp.Maximize | cp.Minimize
 
 
 @overload

@@ -22,6 +22,9 @@ from dfp.engine.display import Bar
 from dfp.engine.driver import find_answer
 from dfp.engine.monitor import Monitor
 from dfp.engine.options import Keywords, NamesItself, Options, as_problem
+from dfp.engine.resolve import Resolver
+from dfp.engine.session import Session
+from dfp.rules.messages import refusals
 
 Scenario = dict[int, Any] | str  # values by parameter id, or what is wrong with it
 _CHUNKS_PER_JOB = 4
@@ -110,7 +113,7 @@ def _solve_each(pickled: bytes, work: list[Scenario], options: Options) -> Itera
     with quietly():
         problem = cp.Problem(*pickle.loads(pickled))
     parameters = {parameter.id: parameter for parameter in problem.parameters()}
-    variables = problem.variables()
+    variables, resolver = problem.variables(), None
     for scenario in work:
         try:
             if isinstance(scenario, str):
@@ -118,8 +121,13 @@ def _solve_each(pickled: bytes, work: list[Scenario], options: Options) -> Itera
             with holding([parameters[key] for key in scenario], {}):
                 for key, value in scenario.items():
                     _assign(parameters[key], value)
+                refusals.require_values(list(parameters.values()))
                 monitor = Monitor(options, in_sweep=True)
-                answer = find_answer(problem, monitor)
+                answer = None if resolver is None else resolver.solve(monitor)
+                if answer is None:
+                    answer = find_answer(problem, monitor)
+                    if resolver is None and answer.status is Status.OPTIMAL:
+                        resolver = Resolver.after(Session.of(problem), options)
         except cp.SolverError as error:
             yield _failure(problem, Status.SOLVER_ERROR, error)
         except (DFPError, cp.error.ParameterError, ValueError, TypeError) as error:

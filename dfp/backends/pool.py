@@ -116,7 +116,10 @@ class Pool:
             for name in ["HIGHS"] * region.is_linear + ["CLARABEL"]:
                 if name != solver or self.options:
                     other = self._model(name, "second opinion", plain=True)
-                    ways += [Attempt(other, *way, for_certificate=self.name is not None) for way in other.efforts[:3]]
+                    ways += [
+                        Attempt(other, *way)._replace(for_certificate=self.name is not None)
+                        for way in other.efforts[:3]
+                    ]
             self._attempts[key] = ways
         return self._attempts[key]
 

@@ -67,7 +67,8 @@ class QuadraticObjective:
         index = self._first.cone_rows
         weights = self._weights[index.owner[self._tails]]
         diagonal = arrays.select(np.arange(len(weights)), len(weights), weights)
-        blocks, start = [], 0
+        blocks: list[Matrix] = []
+        start = 0
         for i, rows, form in index.with_forms:
             if self._weights[i] > 0:
                 at = int(np.searchsorted(self._tails, rows.start))

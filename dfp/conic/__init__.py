@@ -1,1 +1,1 @@
-"""To CVXPY's cone program and back. The only user of CVXPY's non-public machinery."""
+"""To CVXPY's cone program and back. Nothing else knows how CVXPY lays that program out."""

@@ -48,6 +48,13 @@ def _target() -> Any:
 class Compiler:
     """With `exposed`, each of the user's variables gets a probe too."""
 
+    # Set by the first compilation.
+    _cones: tuple[Cone, ...]
+    _rotation: Matrix | None
+    _lower: Array
+    _upper: Array
+    _integer: Array
+
     def __init__(self, model: Model, exposed: bool, backend: str | None = None, ignore_dpp: bool = False) -> None:
         self._backend = backend
         self.model, self.exposed = model, exposed
@@ -63,7 +70,7 @@ class Compiler:
         starts = dict(zip(map(id, parts), np.cumsum(self._sizes) - self._sizes, strict=True))
         self._entries = np.concatenate([np.zeros(0, int), *(starts[id(p)] + np.arange(p.size) for p in wanted)])
         self._flipped = np.array([curvature(part) == CONVEX for part in parts], bool)
-        self._substitutes = swap = Substitutes(model.rewriter)
+        self._substitutes = swap = Substitutes(model)
         groups = [
             [flat(swap.expression(p)) for p, flip in zip(parts, self._flipped, strict=True) if flip == side]
             for side in (0, 1)
@@ -232,7 +239,7 @@ class Compiler:
         self._height, linear = len(data["b"]), dims.zero + dims.nonneg
         self._rows = np.setdiff1d(np.arange(linear), self._probe_rows)
         self._equal, self._cone_rows = self._rows < dims.zero, np.arange(linear, self._height)
-        self._cones: tuple[Cone, ...] = (
+        self._cones = (
             *(Cone("soc", size) for size in dims.soc),
             *(Cone("psd", n * (n + 1) // 2) for n in dims.psd),
             *[Cone("exp", 3)] * dims.exp,
@@ -289,7 +296,7 @@ def _facts(q: Quotient) -> tuple[int, ...]:
 
 
 def _joined(vectors: list[Expression]) -> Expression:
-    """Termination to end, in small groups: CVXPY's time for one `hstack` is quadratic in its number of arguments."""
+    """End to end, in small groups: CVXPY's time for one `hstack` is quadratic in its number of arguments."""
     while len(vectors) > 1:
         vectors = [cp.hstack(vectors[i : i + 32]) for i in range(0, len(vectors), 32)]
     return vectors[0]

@@ -26,7 +26,7 @@ def rotate(cones: tuple[Cone, ...], conic: Matrix) -> tuple[Cones, Matrix | None
         heads, seconds = arrays.take(conic, first), arrays.take(conic, first + 1)
 
         def entries(*parts: Matrix) -> Array:
-            return sum(arrays.row_sum(part, (part.indices > 0) & (part.data != 0)) for part in parts)
+            return np.sum([arrays.row_sum(part, (part.indices > 0) & (part.data != 0)) for part in parts], axis=0)
 
         first = first[entries(heads + seconds, heads - seconds) < entries(heads, seconds)]
     if not len(first):
@@ -50,7 +50,7 @@ class Refresher:
         keys, entry = np.unique(row * width + (column + 1) % width, return_inverse=True)
         self._entries = sp.csr_array((tensor.data, (entry, tensor.col)), shape=(len(keys), tensor.shape[1]))
         self._indices, self._indptr = keys % width, np.searchsorted(keys // width, np.arange(height + 1))
-        self._cost = sp.csr_array(stuffed.q)
+        self._cost = -sp.csr_array(stuffed.q)[np.roll(np.arange(width), 1)]
         self.moving_rows = np.unique(row[tensor.col < tensor.shape[1] - 1])
 
     def read(self) -> tuple[Matrix, Array]:
@@ -59,7 +59,7 @@ class Refresher:
             start = self._stuffed.param_id_to_col[parameter.id]
             values[start : start + parameter.size] = np.ravel(parameter.value, order="F")
         matrix = arrays.csr(self._entries @ values, self._indices, self._indptr, self._width)
-        return matrix, -np.roll(self._cost @ values, 1)
+        return matrix, self._cost @ values
 
 
 def clean(matrix: Matrix, inequalities: Array) -> Matrix:

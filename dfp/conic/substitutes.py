@@ -3,15 +3,17 @@
 import cvxpy as cp
 
 from dfp.rules import atoms
+from dfp.rules.model import Model
 from dfp.rules.spellings.kept_forms import KeptForm
-from dfp.rules.spellings.rewriter import Rewriter
-from dfp.rules.tree import Expression, transform, varies
+from dfp.rules.tree import Expression, flat, transform
 
 
 class Substitutes:
     """Puts a variable in place of each, as DCP allows. `constraints` then hold it up; `cones` are those with a form."""
 
-    def __init__(self, rewriter: Rewriter) -> None:
+    def __init__(self, model: Model) -> None:
+        rewriter = model.rewriter
+        self._needed = bool(rewriter.kept or rewriter.drawdowns or model.parameters)
         self._kept = {id(form.image): form for form in rewriter.kept}
         self._drawdowns = {id(node): steps for node, steps in rewriter.drawdowns}
         self._done: dict[int, Expression] = {}
@@ -19,7 +21,7 @@ class Substitutes:
         self.cones: list[tuple[cp.Constraint, KeptForm]] = []
 
     def expression(self, root: Expression) -> Expression:
-        return transform(root, self._change, self._done, varies) if self._kept or self._drawdowns else root
+        return transform(root, self._change, self._done) if self._needed else root
 
     def constraint(self, constraint: cp.Constraint) -> cp.Constraint:
         args = [self.expression(arg) for arg in constraint.args]
@@ -31,6 +33,8 @@ class Substitutes:
             down = cp.Variable(node.shape, nonneg=True)
             self.constraints.append(down[1:] >= down[:-1] - steps)
             return down
+        if isinstance(node, cp.sum_largest) and node.args[0].ndim > 1 and node.shape == ():
+            return cp.sum_largest(flat(node.args[0]), node.k)  # CVXPY trips over a matrix that has a value
         if not old.args or (kept := self._kept.get(id(old.args[0]))) is None:
             return node
         t = cp.Variable()

@@ -119,7 +119,7 @@ class Attempts:
         """The answer from the expression graph, unless the standard form should have a turn."""
         session, monitor = self._session, self._monitor
         graph = graph_for(session.model, sides, session.pool, monitor.options)
-        answer = graph and graph.solve(monitor, str(sides[0].standard.kind))
+        answer = None if graph is None else graph.solve(monitor, str(sides[0].standard.kind))
         if answer is not None and answer.improvable:
             self._answers.append((answer, monitor.algorithm))
         # The standard form's multipliers name the constraints that clash.
@@ -178,17 +178,17 @@ def _best_of(answers: list[tuple[Answer, str]], sense: int) -> tuple[Answer, str
     """The best feasible point with the best bound, under the status of the attempt that came nearest or was stopped."""
     last = answers[-1][0]
     answer, algorithm = min(answers, key=lambda pair: (pair[0].status is not Status.OPTIMAL_INACCURATE, pair[0].gap))
-    if answer.status is Status.OPTIMAL_INACCURATE or not (
-        usable := [pair for pair in answers if pair[0].allowed_gap >= 0]
-    ):
+    usable = [
+        (other.value, other, name) for other, name in answers if other.allowed_gap >= 0 and other.value is not None
+    ]
+    if answer.status is Status.OPTIMAL_INACCURATE or not usable:
         return answer, algorithm
-    answer, algorithm = max(usable, key=lambda pair: sense * pair[0].value)
-    bound = sense * max(min(sense * other.bound for other, _ in answers), sense * answer.value)
+    value, answer, algorithm = max(usable, key=lambda entry: sense * entry[0])
+    bound = sense * max(min(sense * other.bound for other, _ in answers), sense * value)
     told = last if last.status in (Status.USER_LIMIT, Status.STATIONARY) else answer
-    gap = abs(bound - answer.value) / max(abs(answer.value), answer.allowed_gap / Options.rel_gap)
-    return replace(
-        answer, status=told.status, message=told.message.replace(" No point was found.", ""), bound=bound, gap=gap
-    ), algorithm
+    gap = abs(bound - value) / max(abs(value), answer.allowed_gap / Options.rel_gap)
+    message = told.message.replace(" No point was found.", "")
+    return replace(answer, status=told.status, message=message, bound=bound, gap=gap), algorithm
 
 
 def _choose(presolved: Presolved, session: Session, monitor: Monitor, second: bool) -> str:

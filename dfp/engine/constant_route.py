@@ -22,7 +22,7 @@ class ConstantRoute:
         self._model = None if problem.variables() else Typed(problem)
 
     def plan(self, options: Options, with_values: bool) -> Plan | None:
-        return self._model and Plan(self._model, ["convex", "constant"], choice.CONVEX)
+        return None if self._model is None else Plan(self._model, ["convex", "constant"], choice.CONVEX)
 
     def solve(self, monitor: Monitor) -> Answer | None:
         if self._model is None:

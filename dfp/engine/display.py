@@ -14,6 +14,8 @@ BAR_DELAY = 2.0  # seconds
 
 
 class Log:
+    """Laid out like CVXPY's own. Silent unless enabled."""
+
     def __init__(self, enabled: bool) -> None:
         self._enabled, self._shown = enabled, 0.0
 

@@ -26,6 +26,7 @@ T = TypeVar("T")
 def find_answer(problem: cp.Problem, monitor: Monitor) -> Answer:
     session = Session.of(problem)
     monitor.log.open()
+    session.presolved = None
     try:
         with session.lock:
             return _by_first_route(problem, session, monitor.options, lambda route: route.solve(monitor))
@@ -60,6 +61,11 @@ def _by_first_route(problem: cp.Problem, session: Session, options: Options, use
             raise
         except DFPError as refusal:
             error = error or refusal
+        except cp.SolverError:
+            # The cones take a concave quadratic over a convex one, but cannot tell what it is at 0 / 0.
+            if not isinstance(route, ConicRoute) or (found := use(QuadraticRoute(problem, False))) is None:
+                raise
+            return found
     assert error is not None
     raise DFPError(f"{error} {relaxed.advice(options.nonconvex)}".strip()) from None
 

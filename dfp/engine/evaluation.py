@@ -60,6 +60,18 @@ def evaluate(
     return Evaluation(values, value, worst, broken, tuple(typed), zero)
 
 
+def has_pole(model: Typed, values: Mapping[int, Any]) -> bool:
+    """Whether a denominator is zero here, beside its own terms. One with no constant has no scale to judge by."""
+    denominators = [denominator for denominator, _ in model.denominators()]
+    with holding(model.variables, {v.id: 0 * values[v.id] for v in model.variables}), np.errstate(all="ignore"):
+        at = Values()
+        if any((at(d) == 0).any() for d in denominators):
+            return True
+    with holding(model.variables, values), np.errstate(all="ignore"):
+        terms = Terms(at := Values(), lambda _, size: size)
+        return not all((np.abs(at(d)) > FEASIBLE * terms(d)).all() for d in denominators)
+
+
 def _ratio(top: Array, bottom: Array) -> Ratio:
     top, bottom = (top, bottom) if top.shape == bottom.shape else np.broadcast_arrays(top, bottom)
     return Ratio(*(float(x) if x.ndim == 0 else x.astype(float) for x in (top, bottom, np.asarray(top / bottom))))
@@ -92,11 +104,9 @@ class _Check:
         breach = self._breach(constraint)
         if not (worst := float(breach.max(initial=0.0))) > 0:
             return 0.0 if worst == 0 else np.inf
-        if (
-            compares
-            and (share := float((breach / (np.abs(self._at(constraint.args[1])) + TINY)).max())) <= 100 * ROUNDING
-        ):
-            return share
+        rounding = float((breach / (np.abs(self._at(constraint.args[1])) + TINY)).max()) if compares else np.inf
+        if rounding <= 100 * ROUNDING:
+            return rounding
 
         def size(terms: Terms) -> Array:
             return (

@@ -41,7 +41,11 @@ class GraphRoute:
             return None
         choice.require_among(monitor.options.algorithm, [choice.BRANCH_AND_BOUND, choice.FIXED_POINT], [self._kind])
         search = GraphSolve(model, Pool(None, {}), monitor.options, self._nonconvex)
-        relaxed = secant_bound(model, self._objective, self._solve_aside, monitor.options) if self._nonconvex else None
+        relaxed = (
+            secant_bound(model, self._objective, self._solve_aside, self._prove, monitor.options)
+            if self._nonconvex
+            else None
+        )
         monitor.solver = "SCIPY"
         answer = search.solve(monitor, self._kind, relaxed)
         if answer is None:

@@ -161,7 +161,7 @@ class GraphSolve:
                 bound
             )
         duals = {}
-        if wants_duals and not stopped and not model.graph.integer.any():
+        if wants_duals and outcome.point is not None and not stopped and not model.graph.integer.any():
             found = LocalSearch(model.graph, Run(self._pool)).multipliers(outcome.point)
             duals = {} if found is None else model.duals(found[0][len(model.graph.pieces) :], found[1])
         gap, improvable = (

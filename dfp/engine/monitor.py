@@ -89,6 +89,10 @@ class Monitor:
         if not last:
             self.require_iterations()
 
+    def record_only(self, value: float, bound: float) -> None:
+        """The history of a solve that took one step, with nobody watching."""
+        self.iterations, self.history = 1, [Iteration(value, bound, self.elapsed, 1, None)]
+
     def stopped_by(self, stop: BaseException) -> str:
         self.interrupted = isinstance(stop, KeyboardInterrupt) or str(stop) == "Ctrl-C"
         return f"Stopped by {'Ctrl-C' if self.interrupted else stop}."

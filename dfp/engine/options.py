@@ -91,7 +91,7 @@ class Options:
         for name in ("gp", "nlp", "requires_grad"):
             if given.get(name):
                 raise ValueError(f"dfp does not take {name}=True. {_CVXPY[name]}")
-        known = {name: given[name] for name in ours if name in given} | {
+        known: dict[str, Any] = {name: given[name] for name in ours if name in given} | {
             "solver": solver.upper() if isinstance(solver, str) else solver
         }
         options = Options(**known)

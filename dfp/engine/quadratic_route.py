@@ -33,7 +33,7 @@ class QuadraticRoute:
 
     def plan(self, options: Options, with_values: bool) -> Plan | None:
         model = self._model()
-        return model and Plan(model, ["one quadratic over another"], choice.EIGENVALUE)
+        return None if model is None else Plan(model, ["one quadratic over another"], choice.EIGENVALUE)
 
     def solve(self, monitor: Monitor) -> Answer | None:
         if (model := self._model()) is None:

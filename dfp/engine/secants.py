@@ -22,13 +22,16 @@ from dfp.rules.graph_builder import GraphBuilder
 from dfp.rules.graph_model import GraphModel
 from dfp.rules.linear import expand
 from dfp.rules.pushes import bends_with
+from dfp.rules.signs import Prover, Signs
 from dfp.rules.tree import Expression, flat
 
 SolveAside = Callable[[cp.Problem, Options], Answer | None]
 _MOST_VARIABLES = 3000
 
 
-def secant_bound(model: GraphModel, objective: Expression, solve: SolveAside, options: Options) -> Answer | None:
+def secant_bound(
+    model: GraphModel, objective: Expression, solve: SolveAside, prove: Prover, options: Options
+) -> Answer | None:
     """An answer whose bound holds for the problem, and whose point is a good start."""
     typed, graph, total = model.typed, model.graph, expand(objective, np.ones(1))
     if len(total.terms) != 1 or not atoms.is_quotient(ratio := total.terms[0][1]) or ratio.size != 1:
@@ -54,6 +57,8 @@ def secant_bound(model: GraphModel, objective: Expression, solve: SolveAside, op
 
     weight, (top, bottom) = float(total.terms[0][0][0]), ratio.args
     push, constraints = typed.sense * int(np.sign(weight)), [c for c in typed.constraints if c.is_dcp()]
+    if Signs(constraints, prove).proved(bottom) <= 0:
+        return None
     top, least = (top, 0.0) if bends_with(top, push) else plane(top)
     # A larger denominator raises a negative ratio, and a smaller one a positive ratio.
     choices = [] if bottom.is_affine() else [(*plane(bottom), -1 if bottom.is_convex() else 1)]

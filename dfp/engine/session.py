@@ -40,6 +40,9 @@ class Session:
         self._compilers: dict[Reading, Compiler] = {}
         self._last_compiler: Compiler | None = None
         self._reduction: Reduction | None = None
+        self.presolved: Presolved | None = (
+            None  # the last standard form, if it was the only one and at the usual scales
+        )
 
     @staticmethod
     def of(problem: cp.Problem) -> "Session":
@@ -108,7 +111,9 @@ class Session:
             if reduction is None or not usual or not reduction.serves(self.program):
                 reduction = Reduction(self.program, run, coordinates)
             self._reduction = reduction if usual else None
-            return standardise(self.program, reduction, run)
+            sides = standardise(self.program, reduction, run)
+        self.presolved = sides[0] if usual and len(sides) == 1 else None
+        return sides
 
     @contextmanager
     def wording(self) -> Iterator[None]:

@@ -19,7 +19,7 @@ from dfp.backends.solution import Termination
 from dfp.certificates.tolerances import CERTIFIED, EXACT, FEASIBLE, INTERIOR_ZERO, NEARLY_FEASIBLE, ROUNDING
 from dfp.conic.state import holding
 from dfp.engine.answer import Answer, without_point
-from dfp.engine.evaluation import Evaluation
+from dfp.engine.evaluation import Evaluation, has_pole
 from dfp.engine.infeasibility import explain_infeasible
 from dfp.engine.objective_map import ObjectiveMap
 from dfp.engine.options import Options
@@ -173,6 +173,10 @@ class StatusCheck:
         path = path_of(self._compiler, self._presolved, start, outcome.path_end)
         if path.stops and math.isfinite(limit):
             return self._levels_off(path, limit)
+        if not path.is_ray:
+            end = self._compiler.values(self._presolved.point(outcome.path_end / outcome.path_end[0]))
+            if not has_pole(self._model, end):
+                raise cp.SolverError("The solver took a small denominator for zero.")
         if not path.grows(self._sense):
             if (last := path.left_at or path.stops[-1]).zero is not None:
                 require_nonzero(self._presolved, outcome, self._run)
@@ -232,6 +236,8 @@ class StatusCheck:
                     Status.INFEASIBLE, self._sense, "The objective is undefined at every feasible point."
                 )
             return None
+        start: Array | None
+        end: Array | None
         if self._outcome.path_end is not None:
             start, end = point, self._outcome.path_end
         else:
@@ -257,7 +263,7 @@ class StatusCheck:
         slope = self._units.slope(self._outcome.value)
         duals = self._compiler.duals(slope * multipliers[0], slope * multipliers[1]) if math.isfinite(slope) else {}
         factors = self._model.dual_factors
-        if (scale := self._model.normalisation) is not None:
+        if (scale := self._model.normalisation) is not None and self._outcome.point is not None:
             with holding(self._model.variables, self._compiler.values(self._presolved.point(self._outcome.point))):
                 factors = {key: factors.get(key, 1.0) * scale.stretch() ** -scale.others.get(key, 0.0) for key in duals}
         return {key: dual * factors[key] if key in factors else dual for key, dual in duals.items()}

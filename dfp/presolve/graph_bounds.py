@@ -90,9 +90,9 @@ def _implied(layer: Layer, args: list[Box], known: Box, forward: Box) -> list[Ma
         low, high = (low, high) if layer.operation is Operation.QUOTIENT else (np.expm1(low), np.expm1(high))
         scale, signs = layer.args[1].matrix, (args[1][0] >= 0)[:, 0] * 1.0 - (args[1][1] <= 0)[:, 0]
     elif layer.operation is Operation.LARGEST and layer.count == 1:
-        low, high, scale, signs = np.full(a.shape[0], np.nan), high.repeat(a.shape[0]), None, 1.0
+        low, high, scale, signs = np.full(a.shape[0], np.nan), high.repeat(a.shape[0]), None, np.ones(1)
     elif (function := layer.function) is not None and function.inverse is not None:
-        low, high, scale, signs = function.inverse(low), function.inverse(high), None, 1.0
+        low, high, scale, signs = function.inverse(low), function.inverse(high), None, np.ones(1)
         rising = function.slope(np.ones(1))[0] > 0
         low, high = (-high, high) if function.turn is not None else (low, high) if rising else (high, low)
     else:

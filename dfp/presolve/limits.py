@@ -19,10 +19,10 @@ class Cleared:
     """A region with some limits written in, and what turns their rows' multipliers into the ratios' own."""
 
     region: Region
-    limit_den: Denominators
-    signs: Signs
-    rows: Array
-    columns: Array
+    limit_den: Denominators  # of the ratios that were cleared
+    signs: Signs  # of those denominators
+    rows: Array  # where the limits now stand in the region
+    columns: Array  # each one's ratio column in the program
     slopes: Matrix  # at a point, each row's derivative by its ratio
     pushes: Array  # the sign of that
 

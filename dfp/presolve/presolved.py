@@ -33,12 +33,12 @@ class Presolved:
     standard: Standard
     offset: float
     unit: float
-    program: RatioProgram
+    program: RatioProgram  # measured from the reduction's origin
     reduction: Reduction
     cleared: Cleared
-    terms: Terms
-    signs: Signs
-    den_sizes: Array
+    terms: Terms  # the objective's ratios, one for each of the standard form's
+    signs: Signs  # of their denominators
+    den_sizes: Array  # what each denominator was divided by
     extension: Extension | None = None
 
     @property

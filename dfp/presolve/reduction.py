@@ -99,11 +99,9 @@ class Reduction:
             and all(self._under[forms.indices].all() for forms in (ratios.num, ratios.den, ratios.root))
         ):
             return False
-        return (
-            arrays.same(arrays.take(ratios.num, self._limited), self._limits.num)
-            and arrays.same(arrays.take(ratios.den, self._limited), self._limits.den)
-            and self._live_spread(ratios) <= 100 * max(100, self._spread)
-        )
+        pairs = ((ratios.num, self._limits.num), (ratios.den, self._limits.den)) if len(self._limits) else ()
+        same_limits = all(arrays.same(arrays.take(new, self._limited), old) for new, old in pairs)
+        return same_limits and self._live_spread(ratios) <= 100 * max(100, self._spread)
 
     def take_forms(self, program: RatioProgram) -> None:
         """Follow a program that differs from ours in its quadratic forms alone, if their sizes are much the same."""

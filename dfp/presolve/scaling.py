@@ -42,16 +42,18 @@ def choose_origin(program: RatioProgram, bounded: Region, coordinates: Coordinat
         origin = _least_constants(program) if coordinates.point is None else coordinates.point.copy()
         origin = np.where(region.integer, np.round(origin), np.clip(origin, bounded.lower, bounded.upper))
     else:
-        origin = np.minimum(np.maximum(bounded.lower, 0.0), bounded.upper)
-        if not origin[1:].any():
+        nearest = np.minimum(np.maximum(bounded.lower, 0.0), bounded.upper)
+        ends = np.where(np.abs(bounded.lower) <= np.abs(bounded.upper), bounded.lower, bounded.upper)
+        farther = np.where((np.abs(ends) > 2.0**_FAR) & np.isfinite(ends), ends, nearest)
+        if not farther[1:].any():
             return None
-        # Move to the corner of the box where that is far beside the box, or makes a constant cancel.
+        # Move to a corner of the box where that is far beside the box, or makes a constant cancel.
         forms = arrays.stack([ratios.num, ratios.den, bounded.conic], region.width)
-        cancels = np.abs(forms @ origin) * 2.0**_FAR < np.abs(arrays.constant_terms(forms))
-        narrow = np.abs(origin) > 2.0**LEAVE * (bounded.upper - bounded.lower)
-        origin *= (narrow & (bounded.upper > bounded.lower)) | arrays.used_columns(
-            region.width, arrays.take(forms, cancels)
-        )
+        narrow = (np.abs(nearest) > 2.0**LEAVE * (bounded.upper - bounded.lower)) & (bounded.upper > bounded.lower)
+        origin = nearest * narrow
+        for corner in (nearest, farther):
+            cancels = np.abs(forms @ corner) * 2.0**_FAR < np.abs(arrays.constant_terms(forms))
+            origin = np.where(arrays.used_columns(region.width, arrays.take(forms, cancels)), corner, origin)
     origin[ratios.column], origin[0] = 0.0, 1.0
     return origin if origin[1:].any() and np.isfinite(origin).all() else None
 

@@ -21,7 +21,7 @@ from dfp.search.run import Run
 
 
 def standardise(program: RatioProgram, reduction: Reduction, run: Run) -> list[Presolved]:
-    """One presolved, or two if the only ratio's denominator takes both signs."""
+    """One standard form, or two if the only ratio's denominator takes both signs."""
     program = moved(program, reduction.origin)
     terms = terms_of_minimum(program, reduction) if reduction.epigraph else terms_of_sum(program, reduction)
     terms = replace(terms, ratios=reduction.on_base(terms.ratios))

@@ -28,15 +28,15 @@ class Ratios:
     den: Matrix
     root: Matrix  # the square root of a numerator that is a sum of squares; otherwise an empty row
     index: Array  # the ratio's place among the user's
-    column: Array
-    up: Array
-    down: Array
+    column: Array  # that stands for it
+    up: Array  # whether raising it can help the objective or a constraint
+    down: Array  # and whether lowering it can
     num_curvature: Array
     den_curvature: Array
     negated: Array  # whether the numerator is written with a minus sign in front
     num_sign: Array  # +1 or -1 if proved from the expression, else 0
     den_sign: Array
-    sign: Array
+    sign: Array  # of the whole ratio
 
     def __len__(self) -> int:
         return len(self.index)
@@ -53,12 +53,16 @@ class Ratios:
 
 @dataclass(frozen=True, eq=False)
 class RatioProgram:
+    """The arrays of the problem above."""
+
     region: Region
     cost: Array
     ratios: Ratios
 
 
 class Flaw(Enum):
+    """The rule that a ratio breaks."""
+
     CURVATURE = auto()
     NEGATIVE_NUMERATOR = auto()
     BOTH_SIGNS = auto()

@@ -178,7 +178,7 @@ class Region:
             np.zeros(2 * len(which), np.int32),
         )
         data[::2], data[1::2], indices[1::2] = -signs * ends[which], signs, 1 + which % max(self.width - 1, 1)
-        return arrays.csr(data, indices, np.arange(0, len(data) + 1, 2, np.int32), self.width)
+        return arrays.csr(data, indices, np.arange(0, len(data) + 1, 2, dtype=np.int32), self.width)
 
     def section(self, form: Array, level: float = 1.0) -> "Region":
         """The part of the hull where a form, homogenised, equals `level`."""

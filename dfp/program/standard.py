@@ -81,7 +81,7 @@ class Standard:
     root: Matrix  # u where a numerator is -u^2, else an empty row
     den: Denominators
     limit_den: Denominators  # of ratios that became constraints; these must not be zero either
-    shift: Array
+    shift: Array  # added to each ratio of a max-min
     column: Array  # empty unless the problem is general
     exact: Array  # whether each ratio is pushed both ways
 

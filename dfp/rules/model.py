@@ -16,7 +16,7 @@ from dfp.rules.normalisation import find_normalisation
 from dfp.rules.outer import peel
 from dfp.rules.pushes import Pushes, bends_with
 from dfp.rules.signs import Prover, Signs, declared_sign
-from dfp.rules.spellings.catalogue import PRODUCT_RULES, RULES, WIDER_RULES
+from dfp.rules.spellings.catalogue import PRODUCT_RULES, RULES, WIDER_RULES, Rules
 from dfp.rules.spellings.factors import Indefinite
 from dfp.rules.spellings.logarithms import logs_as_ratios
 from dfp.rules.spellings.moduli import Moduli
@@ -70,7 +70,8 @@ class Model(Typed):
     def __init__(self, problem: cp.Problem, reading: Reading, prove: Prover | None = None) -> None:
         super().__init__(problem)
         self.reading, self.moduli = reading, Moduli(self, reading.side)
-        wider = (*WIDER_RULES, (atoms.Div, self.moduli), *PRODUCT_RULES[reading.wider - 1]) if reading.wider else ()
+        moduli: Rules = ((atoms.Div, self.moduli),)
+        wider = WIDER_RULES + moduli + PRODUCT_RULES[reading.wider - 1] if reading.wider else ()
         self.rewriter = Rewriter((*RULES, *wider), Signs(self.constraints, prove))
         self.normalisation = find_normalisation(self) if reading.wider else None
         self.quotients: list[Quotient] = []

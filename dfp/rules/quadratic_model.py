@@ -113,7 +113,7 @@ class QuadraticModel(Typed):
     def _limit(self, constraint: cp.Constraint) -> Any:
         """G with z' G z >= 0, or = 0, just where the constraint holds."""
         squares = [_squared(side) for side in constraint.args]
-        sides = squares if all(square is not None for square in squares) else constraint.args
+        sides: Any = squares if all(square is not None for square in squares) else constraint.args
         return self._matrix(sides[1] - sides[0])
 
     def _matrix(self, scalar: Expression, weights: Array | None = None) -> Any:

@@ -1,6 +1,8 @@
 """The value of an expression at the variables' present values, and the size of the terms that it is made from."""
 
+import copy
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import cvxpy as cp
@@ -76,13 +78,22 @@ def _value(node: Expression) -> Any:
     """CVXPY takes a perspective at a scale near 0 to be 0, where it is the function of recession."""
     if isinstance(node, cp.perspective) and node.f_recession is not None and np.isclose(node.args[0].value, 0.0):
         return node.f_recession.value
-    return node.value
+    if (value := node.value) is None and hasattr(node, "opt_vars"):
+        # One `partial_optimize` inside another loses track of the variables that it holds fixed.
+        node = copy.copy(node)
+        node.dont_opt_vars = [v for v in node.variables() if v.id not in {free.id for free in node.opt_vars}]
+        return node.value
+    return value
 
 
 def _is_simple(node: Expression) -> bool:
     """Whether CVXPY's `value` is just `numeric` of the arguments' values."""
-    plain = isinstance(node, atoms.Atom) and type(node)._value_impl is atoms.Atom._value_impl
-    return plain and 0 not in node.shape and not isinstance(node, cp.perspective)
+    return _is_plain_atom(type(node)) and 0 not in node.shape
+
+
+@cache
+def _is_plain_atom(kind: Any) -> bool:
+    return issubclass(kind, atoms.Atom) and kind._value_impl is atoms.Atom._value_impl and kind is not cp.perspective
 
 
 def _dense(value: Any) -> Array:

@@ -20,6 +20,7 @@ import numpy as np
 
 from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
+from dfp.program.cones import Cone
 from dfp.program.region import Duals, Region
 from dfp.program.standard import Standard
 from dfp.search.log_cuts import LogCuts
@@ -38,15 +39,17 @@ class WorkingSet(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Node:
+    """A box: ranges for the denominators, the ratios and the integer columns."""
+
     low: Array
     high: Array
     ratio_low: Array
     ratio_high: Array
     integer_low: Array
     integer_high: Array
-    working: WorkingSet | None = None
+    working: WorkingSet | None = None  # the parent's, to start from
     depth: int = 0
-    failures: int = 0
+    failures: int = 0  # poor solves in a row on this branch
 
 
 class Template:
@@ -116,54 +119,78 @@ class Lifted:
     def __init__(
         self, template: Template, node: Node, region: Region, matrix: Matrix, columns: Array, rows: Array
     ) -> None:
-        p, k, outer, inner = template.p, template.p.count, template.outer, template.inner
-        self._template, self._matrix = template, matrix
+        p, k, outer = template.p, template.p.count, template.outer
+        self._template, self._matrix, self.which = template, matrix, np.flatnonzero(rows)
         self.own, self._copied = np.flatnonzero(columns), np.flatnonzero(columns & template.copied)
         own, size = len(self.own), len(self._copied)
-        width, starts = own + 2 * k * size, own + size * np.arange(2 * k)
-        place, copy_place = np.cumsum(columns) - 1, np.full(len(columns), -1)
-        copy_place[self._copied] = np.arange(size)
-        solid = node.low > 0
-        self._scales = np.column_stack([1 / np.where(solid, node.low, 1.0), 1 / node.high])
-
-        spots = (starts[:, None] + np.arange(size)).reshape(k, 2, size)
-        links = np.empty((k, size, 3), int), np.ones((k, size, 3))
-        links[0][..., 0], links[0][..., 1:] = place[self._copied], spots.transpose(0, 2, 1)
-        links[1][..., 0], links[1][..., 1] = -1.0, solid[:, None]
-        at_y = np.stack([template.den, template.num])[:, :, None, self._copied] * self._scales[:, :, None]
-        at_y = np.column_stack([-np.ones(2 * k), at_y.reshape(2 * k, -1)])
-        less = np.concatenate([np.zeros(k, int), place[p.column]])
-        where = np.column_stack([less, np.tile(spots.reshape(k, -1), (2, 1))])
-        self.which = np.flatnonzero(rows)
-        copy, row = np.divmod(self.which, template.height)
-        parts = [
-            (outer.rows.data, place[outer.rows.indices], np.diff(outer.rows.indptr)),
-            (links[1].ravel(), links[0].ravel(), np.full(k * size, 3)),
-            (at_y[at_y != 0], where[at_y != 0], np.count_nonzero(at_y, axis=1)),
-            _copy_rows(matrix, copy_place, row, starts[copy]),
-        ]
+        width = own + 2 * k * size
+        # Where each of the problem's columns is in z, and within a copy; and where each copy starts.
+        self._place, self._copy_place = np.cumsum(columns) - 1, np.full(len(columns), -1)
+        self._copy_place[self._copied] = np.arange(size)
+        self._starts = own + size * np.arange(2 * k)
+        self._scales = np.column_stack([1 / np.where(node.low > 0, node.low, 1.0), 1 / node.high])
         self._first = len(outer.equal) + k * size  # the first row of d_i(y) = 1
-        cuts, cut_cones = template.logs.cones(node.low, node.high) if outer.cones else (outer.conic, ())
         self._cut = template.logs.usable(node.low, node.high)
-        conic = [(part.data, place[part.indices], np.diff(part.indptr)) for part in (cuts, outer.conic)]
+
+        spots = (self._starts[:, None] + np.arange(size)).reshape(k, 2, size)
+        copy, row = np.divmod(self.which, template.height)
+        blocks = [
+            self._on_z(outer.rows),
+            self._links(spots, node.low > 0),
+            self._ratio_rows(spots),
+            _copy_rows(matrix, self._copy_place, row, self._starts[copy]),
+        ]
+        equal = np.concatenate([outer.equal, np.ones(k * size + k, bool), p.exact, template.equal[row]])
+        conic, cones = self._cones(node)
+        integer = np.concatenate([template.whole[self.own], np.zeros(width - own, bool)])
+        self.region = Region(
+            _assemble(blocks, width), equal, _assemble(conic, width), cones, *self._bounds(region), integer
+        )
+        self.cost = np.concatenate([p.cost[self.own], np.zeros(width - own)])
+
+    def _on_z(self, forms: Matrix) -> Rows:
+        return forms.data, self._place[forms.indices], np.diff(forms.indptr)
+
+    def _links(self, spots: Array, solid: Array) -> Rows:
+        """z = p + q, or z = q where low_i = 0. `spots` are the columns of each p and q."""
+        k, _, size = spots.shape
+        columns, data = np.empty((k, size, 3), int), np.ones((k, size, 3))
+        columns[..., 0], columns[..., 1:] = self._place[self._copied], spots.transpose(0, 2, 1)
+        data[..., 0], data[..., 1] = -1.0, solid[:, None]
+        return data.ravel(), columns.ravel(), np.full(k * size, 3)
+
+    def _ratio_rows(self, spots: Array) -> Rows:
+        """d_i(y) = 1 for each i, then r_i <= n_i(y)."""
+        template, k = self._template, len(spots)
+        at_y = np.stack([template.den, template.num])[:, :, None, self._copied] * self._scales[:, :, None]
+        data = np.column_stack([-np.ones(2 * k), at_y.reshape(2 * k, -1)])
+        less = np.concatenate([np.zeros(k, int), self._place[template.p.column]])
+        columns = np.column_stack([less, np.tile(spots.reshape(k, -1), (2, 1))])
+        return data[data != 0], columns[data != 0], np.count_nonzero(data, axis=1)
+
+    def _cones(self, node: Node) -> tuple[list[Rows], tuple[Cone, ...]]:
+        """The cuts on logarithms, the cones over the ratios' columns, then those of each copy."""
+        template, copies = self._template, len(self._starts)
+        outer, inner = template.outer, template.inner
+        cuts, cut_cones = template.logs.cones(node.low, node.high) if outer.cones else (outer.conic, ())
+        blocks = [self._on_z(cuts), self._on_z(outer.conic)]
         if height := inner.conic.shape[0]:
-            every = np.tile(np.arange(height), 2 * k)
-            conic.append(_copy_rows(inner.conic, copy_place, every, np.repeat(starts, height)))
+            every = np.tile(np.arange(height), copies)
+            blocks.append(_copy_rows(inner.conic, self._copy_place, every, np.repeat(self._starts, height)))
+        return blocks, cut_cones + outer.cones + inner.cones * copies
+
+    def _bounds(self, region: Region) -> tuple[Array, Array]:
+        """The node's own on z. A copy lies in a cone, so it keeps only the signs."""
+        template, copies = self._template, len(self._starts)
         lower, upper = region.lower[self.own], region.upper[self.own]
         if not region.is_linear:
             # The copies imply these bounds, and an interior-point method suffers from the repetition.
             implied = (template.copied & ~template.whole)[self.own] & (self.own > 0)
             lower, upper = np.where(implied, -np.inf, lower), np.where(implied, np.inf, upper)
-        self.region = Region(
-            _assemble(parts, width),
-            np.concatenate([outer.equal, np.ones(k * size + k, bool), p.exact, template.equal[row]]),
-            _assemble(conic, width),
-            cut_cones + outer.cones + inner.cones * (2 * k),
-            np.concatenate([lower, *[np.where(region.lower[self._copied] >= 0, 0.0, -np.inf)] * (2 * k)]),
-            np.concatenate([upper, *[np.where(region.upper[self._copied] <= 0, 0.0, np.inf)] * (2 * k)]),
-            np.concatenate([template.whole[self.own], np.zeros(width - own, bool)]),
+        return (
+            np.concatenate([lower, *[np.where(region.lower[self._copied] >= 0, 0.0, -np.inf)] * copies]),
+            np.concatenate([upper, *[np.where(region.upper[self._copied] <= 0, 0.0, np.inf)] * copies]),
         )
-        self.cost = np.concatenate([p.cost[self.own], np.zeros(width - own)])
 
     def point(self, solution: Array) -> Array:
         point = np.zeros(self._matrix.shape[1])

@@ -6,6 +6,7 @@ variables under constraints are left to an augmented Lagrangian, as SLSQP's work
 
 import time
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.optimize
@@ -62,10 +63,18 @@ class LocalSearch:
         graph, size, best = self.graph, self.graph.size, self.run.point
         self.starts += 1
         u = np.full(size, 1.0 / self.starts) if self.starts <= 2 else self.rng.random(size)
+        if self.starts % 2 == 0:  # a variable of either sign may sit on a saddle at 0, and do best to grow from there
+            near_zero = self._to_u(np.zeros(size)) + 0.01 * self.rng.standard_normal(size)
+            u = np.where((graph.lower < 0) & (graph.upper > 0) & ~self._rooted, near_zero, u)
         endless = np.isinf(graph.upper - graph.lower)
         u = np.where(endless, self.rng.standard_normal(size) * 3.0 ** (self.starts % 4) if self.starts > 1 else 1.0, u)
         x = self._to_x(np.where(endless & (graph.lower > -np.inf), np.abs(u), u))
-        if best is not None and self.starts > 4 and self.starts % 3:
+        if (
+            best is not None
+            and self.starts > 4
+            and self.starts % 3
+            and not (self.starts % 2 == 0 and graph.lower.max() < 0)
+        ):
             x = np.where(self.rng.random(size) < max(2 / size, self.rng.uniform(0.02, 0.25)), x, best)
         self.climb(x)
 
@@ -133,7 +142,8 @@ class LocalSearch:
             return x
         # The slope in the square root is zero at zero, so start just off it.
         bounds = np.column_stack([self._to_u(lower), self._to_u(upper)])
-        u, last = np.clip(np.where(self._rooted, np.maximum(self._to_u(x), 0.01), self._to_u(x)), *bounds.T), {}
+        u = np.clip(np.where(self._rooted, np.maximum(self._to_u(x), 0.01), self._to_u(x)), *bounds.T)
+        last: dict[str, Any] = {}
 
         def at(u: Array) -> tuple[Array, Callable[[Array], Array]]:
             """The pieces and rows, and what gives the gradients of combinations of them."""

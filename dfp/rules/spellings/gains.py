@@ -9,6 +9,7 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
+from dfp.certificates.tolerances import ROUNDING
 from dfp.program.arrays import Array
 from dfp.rules import atoms
 from dfp.rules.linear import coefficients, expand
@@ -39,12 +40,12 @@ def net_gain(top: Expression, bottom: Expression) -> NetGain | None:
     proportion = gains.terms[0][0].sum() / losses.terms[0][0].sum()
     baked, total = gains.uses_parameters or losses.uses_parameters, []
     for (w, gain), (v, loss) in zip(gains.terms, losses.terms, strict=True):
-        if gain.size != loss.size or not np.allclose(w, proportion * v, rtol=1e-13, atol=0):
+        if gain.size != loss.size or not np.allclose(w, proportion * v, rtol=50 * ROUNDING, atol=0):
             return None
         if not any(isinstance(a, atoms.Neg) and a.args[0] is b for a, b in ((gain, loss), (loss, gain))):
             both = flat(gain) + flat(loss)
             left, right = (coefficients(side, both.variables()) for side in (gain, loss))
-            if (abs(left + right) - 1e-13 * abs(left)).max() > 0:
+            if (abs(left + right) - 50 * ROUNDING * abs(left)).max() > 0:
                 return None
             baked |= bool(both.parameters())
         total.append(w @ flat(loss))

@@ -51,8 +51,8 @@ class Moduli:
     def _turn(self, a: Expression, rewriter: Rewriter) -> bool:
         """Spend the free phase of each entry's group of variables, if each has one."""
         if self._groups is None:
-            self._groups, self._free = _phase_groups(self._typed)
-            rewriter.uses_parameters |= any(not p.is_scalar() for p in self._typed.parameters)
+            self._groups, self._free, baked = _phase_groups(self._typed)
+            rewriter.uses_parameters |= baked
         forms = _entries(a, self._typed.variables)[0]
         if not arrays.lengths(forms).all():
             return False
@@ -63,9 +63,10 @@ class Moduli:
         return True
 
 
-def _phase_groups(typed: Typed) -> tuple[Array, Array]:
-    """A group for each variable entry, and whether turning a whole group leaves the problem as it is."""
-    under_modulus, elsewhere = [], []
+def _phase_groups(typed: Typed) -> tuple[Array, Array, bool]:
+    """A group for each variable entry; which groups can turn and change nothing; and if parameters had a say."""
+    under_modulus: list[Expression] = []
+    elsewhere: list[Expression] = []
     for root in [
         typed.objective.expr,
         *(arg for c in typed.constraints for arg in ([c.expr] if hasattr(c, "_expr") else c.args)),
@@ -96,7 +97,8 @@ def _phase_groups(typed: Typed) -> tuple[Array, Array]:
         for v in typed.variables
     ]
     pinned[1:] |= ~np.repeat(plain, [v.size for v in typed.variables])
-    return groups, np.bincount(groups, pinned, groups.max() + 1) == 0
+    baked = any(part.parameters() for part in (*under_modulus, *elsewhere))
+    return groups, np.bincount(groups, pinned, groups.max() + 1) == 0, baked
 
 
 def _entries(affine: Expression, variables: list[cp.Variable]) -> tuple[Matrix, Array]:

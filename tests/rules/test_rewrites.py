@@ -1,15 +1,17 @@
-"""The rewrites: each keeps the value of what it rewrites, and leads to the algorithm that fits."""
+"""Before and after each rewrite, an expression has the same values and the same domain."""
 
 import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import assert_optimal, market, near
+from helpers import market, near
 
-import dfp
+from dfp.rules import atoms
 from dfp.rules.signs import Signs
-from dfp.rules.spellings import catalogue, rewrites
+from dfp.rules.spellings import catalogue, homogeneous, monotone, products, rewrites, roots
+from dfp.rules.spellings.logarithms import logs_as_ratios
 from dfp.rules.spellings.rewriter import Rewriter
+from dfp.rules.tree import nodes
 
 RNG = np.random.default_rng(0)
 a, b = cp.Variable(name="a"), cp.Variable(name="b")
@@ -19,6 +21,7 @@ c, R = np.array([0.3, 0.1, 0.6]), RNG.standard_normal((7, 3))
 LOW_RANK = np.outer(c, c)
 BAND = sp.diags_array([[-1.0] * 29, [2.0] * 30, [-1.0] * 29], offsets=[-1, 0, 1]).tocsr()
 LAPLACIAN = BAND - sp.diags_array(np.r_[1.0, np.zeros(28), 1.0])
+t = cp.Variable(name="t", nonneg=True)
 long = cp.Variable(30)
 e = R @ u - 0.1
 
@@ -85,16 +88,66 @@ SPELLINGS = {
         sum(cp.pos(e[i]) for i in range(7)) / -sum(cp.minimum(e[i], 0) for i in range(7)),
     ],
     rewrites.entry_of_function: [cp.log(u / v)[1], cp.sqrt(cp.log(1 + u / v))[:2]],
+    monotone.real_part_of_real: [cp.real(cp.sum_squares(u))],
+    homogeneous.norm_over_denominator: [
+        cp.norm(u / t - c),
+        cp.norm1(R @ u / t + 1),
+        cp.norm(cp.hstack([a / t, b / t - 2])),
+    ],
+    roots.root_of_powers: [
+        cp.mean(cp.neg(e) ** 3) ** (1 / 3),
+        cp.sqrt(cp.maximum(cp.quad_form(u, S), cp.sum_squares(v))),
+        (a**4 + 2 * b**4 + 1) ** 0.25,
+        cp.sum(u**3) ** (1 / 3),
+        cp.sum(u**1.5) ** (2 / 3),
+    ],
+    monotone.argument_with_sign: [cp.square(cp.exp(t) - 1), cp.abs(1 - cp.exp(t))],
+    products.cancel_factors: [(a / b) * (b / t), (a / t) / (b / t), b * (a / b), (u / v)[0] * v[0]],
+    homogeneous.perspective: [
+        t * cp.log(1 + a / t),
+        2 * t * cp.sqrt(a / t),
+        t * cp.sum_squares(u / t),
+        t * cp.entr(a / t),
+    ],
+    homogeneous.common_denominator: [c @ (u / t) / cp.norm(R @ (u / t)), (c @ (u / t) - 1) / cp.max(u / t)],
+    roots.ratio_of_powers: [
+        cp.square(c @ u) / cp.quad_form(u, S),
+        cp.square(a) / cp.square(b),
+        cp.sum_squares(u) / cp.square(b),
+    ],
+    monotone.extreme_of_functions: [cp.minimum(cp.log(1 + a / t), cp.log(1 + b / t))],
+    products.concave_product: [cp.sqrt(a) * t, t * cp.log1p(t)],
+    products.product_as_ratio: [t * cp.sqrt(t + 1)],
     rewrites.minimum_of_function: [cp.min(cp.log(1 + u / v)), cp.min(3 * cp.sqrt(u / v) / 2)],
 }
 
 
-def rewrite(typed, rules=None):
-    return Rewriter(catalogue.RULES if rules is None else rules, Signs([], None))(typed)
+EVERY = [*catalogue.RULES, *catalogue.WIDER_RULES, *(entry for rules in catalogue.PRODUCT_RULES for entry in rules)]
+
+
+def defined(expression, rewriter=None):
+    """Whether the variables' values are strictly inside its domain, with what a rewriter took out of it."""
+    limits = [*expression.domain, *(rewriter.domain if rewriter else ())]
+    divisors = [node.args[1] for node in nodes([expression]) if atoms.is_quotient(node)]
+    with np.errstate(all="ignore"):
+        inside = all(np.all(limit.expr.value <= 0) for limit in limits if isinstance(limit, atoms.Inequality))
+        nonzero = all(np.all(part.value != 0) for part in divisors + (rewriter.nonzero if rewriter else []))
+        return inside and nonzero and bool(np.isfinite(expression.value).all())
+
+
+def assert_same(typed, rewritten, rewriter):
+    assert rewritten.shape == typed.shape and rewritten is not typed
+    rng = np.random.default_rng(1)
+    for turn in range(40):
+        for variable in typed.variables():
+            signed = turn % 2 and not variable.is_nonneg()
+            variable.value = rng.uniform(-2 if signed else 0.2, 2, variable.shape)
+        assert defined(rewritten, rewriter) == defined(typed)
+        assert not defined(typed) or rewritten.value == near(typed.value, 1e-9)
 
 
 def test_every_rule_has_samples():
-    assert {rule for _, rule in catalogue.RULES} == set(SPELLINGS)
+    assert {rule for _, rule in EVERY} == set(SPELLINGS)
 
 
 @pytest.mark.parametrize(
@@ -102,17 +155,32 @@ def test_every_rule_has_samples():
     [(rule, typed) for rule, samples in SPELLINGS.items() for typed in samples],
     ids=lambda item: getattr(item, "__name__", ""),
 )
-def test_rewrite_keeps_the_value(rule, typed, monkeypatch):
-    rewritten = rewrite(typed)
-    assert rewritten.shape == typed.shape
-    rng = np.random.default_rng(1)
-    for _ in range(5):
-        for variable in typed.variables():
-            variable.value = rng.uniform(0.2, 2, variable.shape)
-        assert rewritten.value == near(typed.value, 1e-9)
-    assert rule is not rewrites.root_of_quadratic or rewritten.is_convex()
-    monkeypatch.setattr(rewrites, "RULES", [entry for entry in catalogue.RULES if entry[1] is not rule])
-    assert str(rewrite(typed)) != str(rewritten)
+def test_rewrite_keeps_the_value_and_the_domain(rule, typed):
+    used = []
+
+    def watched(node, rewriter):
+        used.append(new := rule(node, rewriter))
+        return new
+
+    others = [entry for entry in catalogue.RULES if entry[1] is not rule]
+    rewriter = Rewriter([*((kinds, watched) for kinds, each in EVERY if each is rule), *others], Signs([], None))
+    rewritten = rewriter(typed)
+    assert any(new is not None for new in used)
+    assert_same(typed, rewritten, rewriter)
+    assert rule not in (rewrites.root_of_quadratic, roots.root_of_powers) or rewritten.is_convex()
+
+
+@pytest.mark.parametrize(
+    "typed",
+    [
+        cp.log(a) - 0.5 * cp.log(cp.sum_squares(u)),
+        c @ cp.log(u) - 2 * cp.log(b),
+        c @ cp.log(u) - c[::-1] @ cp.log1p(v) + a,
+    ],
+)
+def test_sums_of_logarithms(typed):
+    rewriter = Rewriter(catalogue.RULES, Signs([], None))
+    assert_same(typed, logs_as_ratios(typed, 1, rewriter), rewriter)
 
 
 @pytest.mark.parametrize(
@@ -129,67 +197,4 @@ def test_rewrite_keeps_the_value(rule, typed, monkeypatch):
     ],
 )
 def test_near_misses_are_left_alone(typed):
-    assert rewrite(typed) is typed
-
-
-BOX = [a >= 1, a <= 3, b >= 2, b <= 4]
-
-
-@pytest.mark.parametrize(
-    ("objective", "value"),
-    [
-        (cp.Maximize(a * cp.inv_pos(b)), 1.5),
-        (cp.Maximize(3 * cp.inv_pos(cp.square(b - 3) + a)), 3.0),
-        (cp.Maximize(a / b / 3), 0.5),
-        (cp.Minimize(1 / (a / b)), 2 / 3),
-        (cp.Maximize(cp.log(a) - cp.log(b)), np.log(1.5)),
-        (cp.Minimize(cp.log(a) - cp.log(b)), np.log(0.25)),
-        (cp.Maximize(cp.log(cp.hstack([a, b]) / cp.hstack([b, a - 2]))[0]), np.log(1.5)),
-        (cp.Maximize(np.array([0, 2]) @ (cp.hstack([cp.sqrt(a), b]) / (a + b))), 1.6),
-    ],
-)
-def test_one_ratio_in_disguise(objective, value):
-    assert_optimal(cp.Problem(objective, BOX), value, algorithm="charnes-cooper")
-
-
-@pytest.mark.parametrize("attribute", [{}, {"nonneg": True}])
-def test_variable_that_only_bounds_a_ratio(attribute):
-    t = cp.Variable(**attribute)
-    for link in (a / b <= t, t >= a / b, a / b == t):
-        assert_optimal(cp.Problem(cp.Minimize(t), [*BOX, link]), 0.25, algorithm="charnes-cooper")
-        assert t.value == near(0.25)
-    assert_optimal(cp.Problem(cp.Maximize(t), [*BOX, t <= cp.log(a) - cp.log(b)]), np.log(1.5))
-
-
-def test_the_domain_of_inv_pos_is_kept():
-    assert_optimal(cp.Problem(cp.Minimize(a * cp.inv_pos(b)), [a >= 1, a <= 3, b >= -1, b <= 4]), 0.25)
-
-
-@pytest.mark.parametrize(
-    "pick",
-    [
-        lambda r, lib: r[1, 0] - r[0, 2],
-        lambda r, lib: lib.sum(r[:, 1:]),
-        lambda r, lib: np.array([1, -2]) @ r @ np.array([1, 0, 2]),
-        lambda r, lib: lib.sum(lib.hstack([r[0], -r.T[0]])),
-        lambda r, lib: lib.sum(r[[0, 1], [2, 0]]),
-        lambda r, lib: lib.min(lib.sum(r, axis=0)),
-        lambda r, lib: lib.sum(lib.multiply(np.array([[1], [-1]]), r)),
-        lambda r, lib: lib.cumsum(r[0])[1] - lib.trace(r[:, :2]),
-    ],
-)
-def test_matrix_quotients(pick):
-    x = cp.Variable(bounds=[0, 1])
-    top, bottom = np.array([[1, -2, 3], [2, 1, -1.0]]), np.array([0.5, 2, 5])
-    best = max(pick((top * x + 1) / (bottom * x + 1), np) for x in np.linspace(0, 1, 4001))
-    assert_optimal(cp.Problem(cp.Maximize(pick((top * x + 1) / (bottom * x + 1), cp))), best)
-
-
-def test_long_sum_written_in_a_loop():
-    x = cp.Variable(600, nonneg=True)
-    weights = np.linspace(1, 2, 600)
-    total = 0
-    for i, weight in enumerate(weights):
-        total = total + weight * x[i] / (x[i] + 1)
-    best = weights.sum() - np.sqrt(weights).sum() ** 2 / 1200
-    assert dfp.solve(cp.Maximize(total), [cp.sum(x) == 600]).value == near(best)
+    assert Rewriter(catalogue.RULES, Signs([], None))(typed) is typed

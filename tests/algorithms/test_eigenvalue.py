@@ -1,0 +1,103 @@
+"""One quadratic over another, against eigenvalues and grids."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse as sp
+from helpers import assert_no_worse, assert_optimal, best_on_grid, finite_difference, near, quiet, seeds
+
+import dfp
+
+
+def pencil(rng, n, kind=float):
+    A, B = rng.standard_normal((2, n, n)) + (1j * rng.standard_normal((2, n, n)) if kind is complex else 0)
+    return A + A.conj().T, B @ B.conj().T + 0.1 * np.eye(n)
+
+
+@seeds(6)
+@pytest.mark.parametrize("kind", [float, complex])
+def test_rayleigh_quotients(kind, seed):
+    rng, x = np.random.default_rng(seed), cp.Variable(5, complex=kind is complex)
+    (N, D), C, units = pencil(rng, 5, kind), rng.standard_normal((2, 5)), 10.0 ** (seed % 6 * rng.uniform(-1, 1, 5))
+    top, bottom = (cp.quad_form(x, M * np.outer(units, units)) for M in (N, D))
+    ratio = cp.real(top) / cp.real(bottom) if kind is complex else top / bottom
+    values, Z = scipy.linalg.eigvalsh(N, D), scipy.linalg.null_space(C)
+    assert assert_optimal(cp.Problem(cp.Maximize(ratio)), values[-1]).algorithm == "eigenvalue"
+    assert_optimal(cp.Problem(cp.Minimize(ratio), [cp.norm(x) == 2]), values[0])
+    within = scipy.linalg.eigvalsh(Z.T @ N @ Z, Z.T @ D @ Z)
+    assert_optimal(cp.Problem(cp.Maximize(ratio), [(C * units) @ x == 0]), within[-1])
+
+
+@seeds(40)
+def test_no_bound_is_false_under_a_quadratic_constraint(seed):
+    rng, x = np.random.default_rng(seed), cp.Variable(2)
+    (N, D), centre, radius = pencil(rng, 3), rng.standard_normal(2), rng.uniform(0.3, 3)
+    N[2, :2] = N[:2, 2] = N[2, :2] * (seed % 3 > 0)
+    if seed % 5 == 0:  # the hard case
+        D, centre = np.eye(3), 0 * centre
+
+    def ratio(y):
+        z = np.vstack([y, np.ones(y.shape[1])])
+        return (z * (N @ z)).sum(axis=0) / (z * (D @ z)).sum(axis=0)
+
+    def in_polar(p):
+        return ratio(centre[:, None] + radius * p[0] * np.array([np.cos(p[1]), np.sin(p[1])]))
+
+    top, bottom = (cp.quad_form(x, M[:2, :2]) + 2 * M[2, :2] @ x + M[2, 2] for M in (N, D))
+    size = cp.sum_squares(x - centre)
+    result = dfp.solve(cp.Maximize(top / bottom), [size == radius**2 if seed % 2 else size <= radius**2])
+    found = best_on_grid(in_polar, [(seed % 2, 1), (-4, 4)])
+    assert_no_worse(result, found)
+    assert result.value == near(found, 1e-4, 1e-6)
+
+
+@seeds(30)
+def test_singular_denominators_get_true_statuses(seed):
+    """With D = diag(1, 1, 0), the last variable is free of charge, and the Schur complement decides."""
+    rng, x = np.random.default_rng(seed), cp.Variable(3)
+    N, turn = pencil(rng, 3)[0], np.linalg.qr(rng.standard_normal((3, 3)))[0] if seed % 2 else np.eye(3)
+    result = quiet(cp.Maximize(cp.quad_form(turn @ x, N) / cp.sum_squares(turn[:2] @ x)))
+    if N[2, 2] > 0:
+        assert result.status == "unbounded"
+    else:
+        best = np.linalg.eigvalsh(N[:2, :2] - np.outer(N[2, :2], N[2, :2]) / N[2, 2])[-1]
+        assert (result.status, result.value) == ("optimal", near(best))
+
+
+def test_fisher_and_total_least_squares():
+    rng, x = np.random.default_rng(0), cp.Variable(4)
+    S, gap, A, b = pencil(rng, 4)[1], rng.standard_normal(4), rng.standard_normal((30, 4)), rng.standard_normal(30)
+    assert_optimal(cp.Problem(cp.Maximize(cp.square(gap @ x) / cp.quad_form(x, S))), gap @ np.linalg.solve(S, gap))
+    least = np.linalg.svd(np.column_stack([A, b]))[1][-1] ** 2
+    assert_optimal(cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b) / (1 + cp.sum_squares(x)))), least)
+
+
+def test_degenerate_cases():
+    x = cp.Variable(2, name="x")
+    ratio = (2 * cp.square(x[0]) + cp.square(x[1])) / (1 + cp.sum_squares(x))
+    result = quiet(cp.Maximize(ratio))
+    assert (result.status, result.value) == ("unattained", near(2)) and "x[0]" in result.message
+    assert quiet(cp.Maximize(ratio), [x[0] == 1, x[0] == 2]).status == "infeasible"
+    assert quiet(cp.Maximize(ratio), [cp.sum_squares(x) <= -1]).status == "infeasible"
+    assert_optimal(cp.Problem(cp.Maximize(ratio), [x[0] == 1e12]), 2)
+    with pytest.raises(dfp.DenominatorError, match="both signs"):
+        dfp.solve(cp.Maximize(cp.sum_squares(x) / cp.quad_form(x, np.diag([1.0, -1]))))
+
+
+def test_a_sparse_laplacian():
+    n = 5000
+    x, D = cp.Variable(n), sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n))
+    result = dfp.solve(cp.Minimize(cp.quad_form(x, sp.csr_array(D.T @ D)) / cp.sum_squares(x)), [cp.sum(x) == 0])
+    assert (result.status, result.value) == ("optimal", near(4 * np.sin(np.pi / (2 * n)) ** 2))
+
+
+def test_the_multiplier_of_a_ball():
+    rng, x = np.random.default_rng(1), cp.Variable(3)
+    A, b = rng.standard_normal((8, 3)), 5 * rng.standard_normal(8)
+
+    def build(radius):
+        return cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b) / (1 + cp.sum_squares(x))), [cp.norm(x) <= radius])
+
+    dfp.solve(problem := build(0.5))
+    assert problem.constraints[0].dual_value == near(-finite_difference(build, 0.5), 1e-4)

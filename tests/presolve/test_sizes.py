@@ -1,0 +1,82 @@
+"""Ordinary models in awkward numbers: limits that never bind, guards, mixed units, far origins and tiny gains."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from helpers import CONIC, LINEAR, market, near, quiet
+
+import dfp
+
+
+def assert_value(objective, constraints, value, **options):
+    result = dfp.solve(objective, constraints, **options)
+    assert (result.status, result.value) == ("optimal", near(value, tiny=1e-9 * (value == 0)))
+
+
+@pytest.mark.parametrize("algorithm", LINEAR)
+@pytest.mark.parametrize("limit", [1e8, 1e11, 1e20, 1e30])
+def test_a_limit_that_never_binds(limit, algorithm):
+    z = cp.Variable(2, nonneg=True)
+    assert_value(cp.Maximize(z[0] / (z[1] + 1)), [z[0] <= 4, cp.sum(z) <= limit], 4, algorithm=algorithm)
+
+
+@pytest.mark.parametrize("algorithm", LINEAR)
+@pytest.mark.parametrize("limit", [3e7, 3e12])
+def test_a_far_limit_that_binds_is_no_ray(limit, algorithm):
+    x, y = cp.Variable(), cp.Variable()
+    assert_value(cp.Maximize(x / y), [x >= 0, x <= limit, y >= 1, y <= 3, x + y >= 2], limit, algorithm=algorithm)
+
+
+def test_guards():
+    b, x = cp.Variable(3, boolean=True), cp.Variable(bounds=[0, 1])
+    assert_value(cp.Minimize(np.array([3.0, 4, 5]) @ b / (cp.sum(b) + 1e-9)), [], 0)
+    assert_value(cp.Maximize(1 / (x + 1e-9)), [], 1e9)
+
+
+@pytest.mark.parametrize("algorithm", CONIC)
+@pytest.mark.parametrize("spread", [4, 9])
+def test_variables_in_very_different_units(spread, algorithm):
+    (mu, S), units, z = market(), np.logspace(-spread, spread, 6), cp.Variable(6)
+    sharpe = (mu * units) @ z / cp.sqrt(cp.quad_form(z, S * np.outer(units, units)))
+    assert_value(cp.Maximize(sharpe), [units @ z == 1], np.sqrt(mu @ np.linalg.solve(S, mu)), algorithm=algorithm)
+
+
+def test_timestamps_and_map_coordinates():
+    t, place, depot = cp.Variable(), cp.Variable(2), np.array([5.4e6, 4.3e5])
+    assert_value(cp.Maximize(cp.sqrt(t - 1.7e9) / (t - 1.7e9 + 100)), [t >= 1.7e9, t <= 1.7e9 + 3600], 0.05)
+    assert_value(
+        cp.Minimize((cp.norm(place - depot) + 10) / (place[0] - depot[0] + 5)), [cp.abs(place - depot) <= 4], 14 / 9
+    )
+
+
+def test_concentrations_and_gains():
+    x, p = cp.Variable(2, nonneg=True), cp.Variable(nonneg=True)
+    mix = np.array([1e-9, 5e-9]) @ x / cp.sum(x)
+    assert_value(cp.Maximize(x[1]), [mix <= 2e-9, cp.sum(x) <= 8], 2)
+    assert_value(cp.Maximize(cp.log(1 + 1e-13 * p / 1e-13) / (p + 1)), [p <= 10], 1 / np.e)
+    assert_value(cp.Maximize(cp.min(1e-13 * x / (1e-14 * x[::-1] + 1e-14))), [x <= 1], 5)
+
+
+def test_an_optimum_on_the_edge_of_a_domain():
+    x = cp.Variable()
+    assert_value(cp.Minimize((cp.power(x - 1, 1.5) + x) / (3 - x)), [x <= 2], 0.5)
+
+
+def test_zero_over_zero_meets_no_floor():
+    (mu, S), w = market(), cp.Variable(6, nonneg=True)
+    result = quiet(cp.Maximize(mu @ w), [mu @ w / cp.sqrt(cp.quad_form(w, S)) >= 50, cp.sum(w) <= 1])
+    assert result.status == "infeasible"
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_return_over_cvar_of_a_market_neutral_book(seed):
+    R, w = 0.02 * np.random.default_rng(seed).standard_t(4, (250, 8)), cp.Variable(8)
+    gain, risk = R.mean(axis=0) @ w, cp.cvar(-R @ w, 0.95)
+    by_hand = 1 / cp.Problem(cp.Minimize(risk), [gain == 1, cp.sum(w) == 0]).solve(solver="HIGHS")
+    assert_value(cp.Maximize(gain / risk), [cp.sum(w) == 0, cp.norm1(w) <= 2], by_hand)
+
+
+def test_the_rounding_of_a_hermitian_trace_is_no_constraint():
+    rng, X = np.random.default_rng(0), cp.Variable((3, 3), hermitian=True)
+    U = np.linalg.qr(rng.standard_normal((3, 3)) + 1j * rng.standard_normal((3, 3)))[0]
+    assert_value(cp.Maximize(cp.real(X[0, 0])), [X >> 0, cp.trace(U @ X @ U.conj().T) == 1], 1)
