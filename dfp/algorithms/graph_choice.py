@@ -54,15 +54,15 @@ def structure(graph: Graph, standard: Standard | None, nonconvex: bool, local_on
     size, boxed = graph.size, bool(np.isfinite(graph.upper - graph.lower).all())
     count = sum(len(layer.nodes) for layer in graph.layers) if standard is None else standard.count
     climbs = (size <= 100 or len(graph.equal) <= _MOST_ROWS) and len(graph.equal) * graph.width < arrays.MOST_DENSE
+    regular = boxed and _denominators_keep_off_zero(graph)
+    if not local_only and size > 3 and is_geometric(graph):
+        return GEOMETRIC
+    if not local_only and regular and has_small_blocks(graph):
+        return PRICED
+    if not local_only and regular and (inner := inner_graph(graph)) is not None and has_small_blocks(inner):
+        return PRICED_RATIO
     if local_only or not climbs:
         return LARGE if climbs or standard is None else ""
-    if size > 3 and is_geometric(graph):
-        return GEOMETRIC
-    regular = boxed and _denominators_keep_off_zero(graph)
-    if regular and has_small_blocks(graph):
-        return PRICED
-    if regular and (inner := inner_graph(graph)) is not None and has_small_blocks(inner):
-        return PRICED_RATIO
     blocks = np.bincount(graph.blocks(with_rows=True)[1 : 1 + size])
     if (
         regular

@@ -17,9 +17,9 @@ import scipy.sparse as sp
 
 from dfp.backends.solution import Termination
 from dfp.certificates.enclosures import enclose, linear_bound
-from dfp.certificates.tolerances import EXACT, ROUNDING, TINY, ZERO
+from dfp.certificates.tolerances import EXACT, ROUNDING, TINY, WHOLE, ZERO
 from dfp.program import arrays
-from dfp.program.arrays import Array
+from dfp.program.arrays import Array, Matrix
 from dfp.program.graph import Graph
 from dfp.program.region import Region
 from dfp.search.box_branching import cuts
@@ -31,6 +31,7 @@ LARGEST_BLOCK = 3
 _MOST_BENT_ROWS = 8
 _ROUNDS = 80
 _FIRST_SPLITS = 3
+_ENTERING = 8  # corners of each block at a time
 
 
 def has_small_blocks(graph: Graph) -> bool:
@@ -59,6 +60,11 @@ def prices(graph: Graph, run: Run, local: LocalSearch) -> Outcome:
     return INFEASIBLE if run.point is None and run.bound == -np.inf else run.outcome(Termination.SOLVED)
 
 
+def _worth(cover: _Cover, rows: sp.csr_array, prices: Array) -> Array:
+    """What each corner of each box adds to the Lagrangian."""
+    return cover.heights[:, 0] + (prices @ rows).reshape(len(cover.block), -1)
+
+
 def _turns(block: Array) -> Array:
     """Each box's place among those of its block."""
     order, turn = np.argsort(block, kind="stable"), np.empty(len(block), int)
@@ -70,7 +76,7 @@ class _Search:
     """Nodes are covers."""
 
     def __init__(self, graph: Graph, run: Run, local: LocalSearch) -> None:
-        self.graph, self.run, self.local = graph, run, local
+        self.graph, self.run, self.local, self.started = graph, run, local, False
         labels = graph.blocks(with_rows=False)
         names, owner = np.unique(labels[1 : 1 + graph.size], return_inverse=True)
         self.count, sizes, order = len(names), np.bincount(owner), np.argsort(owner, kind="stable")
@@ -91,6 +97,19 @@ class _Search:
             np.append(knees(graph), 1.0)[self.members],
         )
         self.start = np.append(graph.lower, 0.0)[self.members]
+        self.own_rows = self._own_rows(linear, graph.equal[graph.linear], owner)
+
+    def _own_rows(self, linear: Matrix, equal: Array, owner: Array) -> Array:
+        """For each block, the linear rows on it alone, as slopes and then a constant."""
+        rows, place = arrays.stack([linear, -arrays.take(linear, equal)], linear.shape[1]), _turns(owner)
+        block_of = np.append(-1, owner)[rows.indices]
+        block = arrays.row_max(rows, block_of).astype(int)
+        alone = arrays.row_sum(rows, (block_of >= 0) & (block_of != block.repeat(arrays.lengths(rows)))) == 0
+        rows, block = arrays.take(rows, alone & (block >= 0)), block[alone & (block >= 0)]
+        turn, entry = _turns(block), arrays.row_of_entry(rows)
+        table = np.zeros((self.count, turn.max(initial=-1) + 1, self.members.shape[1] + 1))
+        table[block[entry], turn[entry], np.append(-1, place)[rows.indices]] = rows.data
+        return table
 
     def root(self) -> _Cover:
         cover = self._bounded(np.arange(self.count), self.start, np.append(self.graph.upper, 0.0)[self.members])
@@ -99,16 +118,17 @@ class _Search:
         return cover
 
     def expand(self, cover: _Cover, bound: float) -> tuple[float, list[_Cover]]:
-        run, dropped = self.run, -np.inf
+        run, dropped, multipliers = self.run, -np.inf, None
+        is_root, self.started = not self.started, True
         for _ in range(_ROUNDS):
             if len(np.unique(cover.block)) < self.count:
                 return dropped, []
             points = cover.lower[:, None] + (cover.upper - cover.lower)[:, None] * self.corners
             rows = self._rows(cover, points)
-            if (mixed := self._mix(cover, rows)) is None:
+            if (mixed := self._mix_likely(cover, rows, multipliers)) is None:
                 return dropped, []
             weights, multipliers = mixed
-            worth = (cover.heights[:, 0] + (multipliers @ rows).reshape(weights.shape)).max(axis=1)
+            worth = _worth(cover, rows, multipliers).max(axis=1)
             tops = np.full(self.count, -np.inf)
             np.maximum.at(tops, cover.block, worth)
             total = self.forms[0, 0] + multipliers @ self.constants + tops.sum()
@@ -117,6 +137,7 @@ class _Search:
             x = np.zeros(self.graph.size + 1)
             np.add.at(x, self.members[cover.block], np.einsum("bc,bcj->bj", weights, points))
             self._offer(x[:-1])
+            run.tighten(max(bound, dropped, run.value) if is_root else np.inf)
             if bound <= run.cutoff:
                 return max(bound, dropped), []
             # A box whose loss at these prices exceeds the gap holds nothing better.
@@ -129,8 +150,8 @@ class _Search:
             if small and (halves := self._branch(cover, weights.sum(axis=1), keep)):
                 return max(bound, dropped), halves
             coarse = (errors > 0.5 * losses) & (errors > 0.02 * run.tolerance / self.count) | (in_use & small)
-            size, cover = int(keep.sum()), self._halved(cover.take(keep), coarse[keep])
-            if len(cover.block) == size:
+            before, cover = cover.take(keep), self._halved(cover.take(keep), coarse[keep])
+            if np.array_equal(cover.upper - cover.lower, before.upper - before.lower):
                 break
             run.pool.require_time()
         return max(bound, dropped), []
@@ -140,8 +161,21 @@ class _Search:
         x = np.clip(np.where(graph.integer, np.round(x), x), graph.lower, graph.upper)
         self.local.offer(self.local.onto_rows(x, ~graph.integer)[:, None])
 
+    def _within_own_rows(self, block: Array, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+        """The parts of the boxes that their blocks' own rows allow."""
+        slopes, constants = self.own_rows[block, :, :-1], self.own_rows[block, :, -1]
+        tops = slopes * np.where(slopes > 0, upper[:, None], lower[:, None])
+        room = tops.sum(axis=2) + constants + 10 * ROUNDING * (np.abs(tops).sum(axis=2) + np.abs(constants))
+        reach = room[..., None] / np.abs(slopes)
+        reach = np.where(self.integer[block, None], np.floor(reach + WHOLE), reach)
+        rise, fall = (np.where(sign * slopes > 0, reach, np.inf).min(axis=1, initial=np.inf) for sign in (-1, 1))
+        lower, upper = np.maximum(lower, upper - fall), np.minimum(upper, lower + rise)
+        possible = (room >= 0).all(axis=1) & (lower <= upper).all(axis=1)
+        return block[possible], lower[possible], upper[possible]
+
     def _bounded(self, block: Array, lower: Array, upper: Array) -> _Cover:
         """Boxes of different blocks share a pass through the graph."""
+        block, lower, upper = self._within_own_rows(block, lower, upper)
         graph, turn = self.graph, _turns(block)
         ends = [
             np.append(end, 0.0)[:, None].repeat(turn.max(initial=0) + 1, axis=1) for end in (graph.lower, graph.upper)
@@ -180,10 +214,34 @@ class _Search:
         bent = sp.csr_array(cover.heights[:, 1:].transpose(1, 0, 2).reshape(-1, count))
         return sp.csr_array(sp.vstack([bent, self.linear @ places.T]))
 
-    def _mix(self, cover: _Cover, rows: sp.csr_array) -> tuple[Array, Array] | None:
-        """The best weights on the corners, and the rows' prices. None if no mixture keeps the rows."""
-        count, owner = rows.shape[1], cover.block.repeat(len(self.corners))
-        heights = cover.heights[:, 0].ravel()
+    def _mix_likely(self, cover: _Cover, rows: sp.csr_array, prices: Array | None) -> tuple[Array, Array] | None:
+        """The best weights on the corners, and the rows' prices. None if no mixture keeps the rows.
+
+        The corners that do best at the last prices come first, and others as they price in.
+        """
+        owner, heights = cover.block.repeat(len(self.corners)), cover.heights[:, 0].ravel()
+        used, columns = np.full(len(owner), prices is None), sp.csc_array(rows)
+        while True:
+            if prices is not None:
+                worth = _worth(cover, rows, prices).ravel()
+                best = np.full(self.count, -np.inf)
+                np.maximum.at(best, owner[used], worth[used])
+                better = np.flatnonzero(worth > best[owner] + 0.01 * self.run.tolerance / self.count)
+                if not len(better):
+                    break
+                better = better[np.argsort(-worth[better])]
+                used[better[_turns(owner[better]) < _ENTERING]] = True
+            while (mixed := self._mix(owner[used], heights[used], sp.csr_array(columns[:, used]))) is None:
+                if used.all():
+                    return None
+                order = np.argsort(-worth)
+                used[order[_turns(owner[order]) < 4 * np.bincount(owner[used]).max()]] = True
+            weights, prices = np.zeros(len(owner)), mixed[1]
+            weights[used] = mixed[0]
+        return weights.reshape(-1, len(self.corners)), prices
+
+    def _mix(self, owner: Array, heights: Array, rows: sp.csr_array) -> tuple[Array, Array] | None:
+        count = len(owner)
         # Each block's weights add up to 1, so only differences within it matter, and they are what the solver must see.
         first = np.unique(owner, return_index=True)[1]
         shifted = sp.csr_array(rows - rows[:, first[owner]])
@@ -206,7 +264,7 @@ class _Search:
         found = self.run.pool.solve(region, np.append(0.0, heights - heights[first[owner]]), "prices")
         if found.end is Termination.INFEASIBLE or found.duals is None:
             return None
-        return found.point[1:].reshape(-1, len(self.corners)), found.duals.rows[: len(sizes)] / sizes
+        return found.point[1:], found.duals.rows[: len(sizes)] / sizes
 
     def _errors(self, cover: _Cover, points: Array) -> Array:
         """How far each box's bound is above the objective, at its corners and its middle."""

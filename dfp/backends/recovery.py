@@ -57,7 +57,8 @@ def solve_checked(
     for number, attempt in enumerate(attempts):
         if attempt.for_certificate and not state.unproved_claim:
             continue
-        scales = state.scales() if attempt.rescaled else None
+        with np.errstate(all="ignore"):
+            scales = state.scales() if attempt.rescaled else None
         if attempt.rescaled and scales is None:
             continue
         if attempt.rescaled and state.best is not None and state.best.duals is not None and Conditioned.fits(region):
@@ -91,11 +92,12 @@ def _propose(
     scaled = rescale(region, np.arange(region.width), scales, leave=1)
     size = float(np.abs(cost * scales)[1:].max()) or 1.0
     found = attempt.backend.propose(scaled.region, cost * scales / size, deadline, attempt.effort)
-    return found._replace(
-        point=None if found.point is None else found.point * scales,
-        duals=None if found.duals is None else scaled.duals(found.duals).times(size),
-        bound=None if found.bound is None else found.bound * size,
-    )
+    with np.errstate(all="ignore"):
+        return found._replace(
+            point=None if found.point is None else found.point * scales,
+            duals=None if found.duals is None else scaled.duals(found.duals).times(size),
+            bound=None if found.bound is None else found.bound * size,
+        )
 
 
 class _Evidence:

@@ -10,7 +10,7 @@ from cvxpy.error import SolverError
 from dfp.algorithms.choice import CONVEX as CONVEX_SOLVE
 from dfp.algorithms.choice import execute
 from dfp.backends.solution import Solution, Termination
-from dfp.certificates.box import ranges
+from dfp.certificates.box import proved_box, ranges
 from dfp.certificates.tolerances import CERTIFIED, EXACT, INTERIOR_ZERO, ROUNDING, ZERO
 from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
@@ -18,6 +18,8 @@ from dfp.program.ratios import AFFINE, CONCAVE, CONVEX, Flaw, RatioFault, Ratios
 from dfp.program.region import Region
 from dfp.program.standard import Denominators, Standard
 from dfp.search.run import Run
+
+_FEW_SOLVES = 3  # with more signs than this to prove, it pays to propagate the bounds first
 
 
 class Proof(IntEnum):
@@ -60,6 +62,10 @@ def prove_signs(region: Region, den: Matrix, ratios: Ratios, push: Array, run: R
     proof = np.where(ratios.den_sign != 0, Proof.EXPRESSION, np.where(sign != 0, Proof.BOUNDS, Proof.NONE))
     sign = np.where(ratios.den_sign != 0, ratios.den_sign, sign)
     floor = np.maximum(np.where(sign > 0, low, -high), 0.0) * (sign != 0)
+    if np.count_nonzero(sign == 0) > _FEW_SOLVES:
+        low, high = ranges(den, proved_box(region.relaxed()))
+        clear = (sign == 0) & (ratios.den_curvature == AFFINE) & ((low > 0) != (high < 0))
+        sign[clear], floor[clear], proof[clear] = np.sign(low[clear]), np.maximum(low, -high)[clear], Proof.BOUNDS
     unknown = np.flatnonzero(sign == 0)
     for i, if_empty in zip(unknown, fitting()[unknown] if len(unknown) else (), strict=True):
         form, curvature = arrays.to_vector(den, i), ratios.den_curvature[i]

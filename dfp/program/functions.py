@@ -31,10 +31,14 @@ ENTROPY = Function("entr", scipy.special.entr, lambda x: -1 - np.log(x), CONCAVE
 LOGISTIC = Function("logistic", lambda x: np.logaddexp(0.0, x), scipy.special.expit, CONVEX)
 
 
+def is_even_power(p: float) -> bool:
+    """Whether CVXPY's x ** p takes a negative x, which it does only for p = 2, 4, 8 and so on."""
+    return bool(p > 1 and np.log2(p) % 1 == 0)
+
+
 @cache
 def power(p: float) -> Function:
-    """An even power has all the reals for its domain, as in CVXPY."""
-    even = p > 1 and p % 2 == 0
+    even = is_even_power(p)
     return Function(
         f"power {p:g}",
         np.square if p == 2 else lambda x: x**p,

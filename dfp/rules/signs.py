@@ -7,6 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from dfp.program.functions import is_even_power
 from dfp.rules import atoms
 from dfp.rules.linear import value_of
 from dfp.rules.tree import Expression, nodes, same, transform, varies
@@ -40,7 +41,7 @@ def _enclose(node: Expression, old: Expression) -> Expression:
         ends = [at(low, rising) + at(high, falling), at(high, rising) + at(low, falling)]
     elif not atoms.is_linear_atom(node) and (node.is_incr(i) or node.is_decr(i)):
         # An atom is monotone only on its domain, which for these begins at 0.
-        low = np.maximum(low, 0.0) if isinstance(node, atoms.Power) and node.domain else low
+        low = np.maximum(low, 0.0) if isinstance(node, atoms.Power) and not is_even_power(float(node.p.value)) else low
         ends = [at(low), at(high)][:: 1 if node.is_incr(i) else -1]
     else:
         return node

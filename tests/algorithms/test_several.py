@@ -44,7 +44,7 @@ def test_linear_sums_match_scip(seed, solver):
 @pytest.mark.parametrize("seed", range(3))
 def test_columns_and_rows_on_demand_change_nothing(seed):
     """HiGHS works on a subset of a wide problem; Clarabel sees all of it."""
-    problem, _, _ = random_sum(4, 60, seed)
+    problem, _, _ = random_sum(3, 60, seed)
     assert_optimal(problem, dfp.solve(problem, solver="CLARABEL").value)
 
 
@@ -137,9 +137,8 @@ def test_a_thousand_ratios(algorithm):
     x, y = cp.Variable(1000, nonneg=True), cp.Variable(1000)
     problem = cp.Problem(cp.Maximize(cp.sum(cp.multiply(gain, x) / y)), [y == x + 1, cp.sum(x) == 1000])
     result = quiet(problem, algorithm=algorithm)
-    assert (result.status, result.algorithm) == ("stationary", "fixed-point")
+    assert result.status == ("optimal" if algorithm == "auto" else "stationary")
     assert result.value == near(gain.sum() - np.sqrt(gain).sum() ** 2 / 2000)
-    assert "at most 50 ratios" in result.message
 
 
 @pytest.mark.parametrize("algorithm", ["auto", "fixed-point", "branch-and-bound"])

@@ -77,6 +77,24 @@ def test_blocks_tied_by_a_budget(n, seed):
     assert "priced" in dfp.explain(problem)
 
 
+@seeds(4)
+def test_blocks_with_rows_of_their_own(seed):
+    """With a budget that does not bind, each block is its own problem."""
+    g, x, y = (
+        np.random.default_rng(seed).exponential(10, (2, 6)),
+        cp.Variable(6, nonneg=True),
+        cp.Variable(6, nonneg=True),
+    )
+    rates = cp.log1p(cp.multiply(g[0], x)) + cp.log1p(cp.multiply(g[1], y))
+    problem = cp.Problem(cp.Maximize(cp.sum(rates / (3 * x + y + 1))), [x + y <= 0.5, cp.sum(x + y) <= 3])
+
+    def block(u, gains):
+        z = u[0] * np.array([u[1], 1 - u[1]])
+        return np.log1p(gains[:, None] * z).sum(axis=0) / (3 * z[0] + z[1] + 1)
+
+    assert_optimal(problem, sum(best_on_grid(lambda u, own=own: block(u, own), [(0, 0.5), (0, 1)]) for own in g.T))
+
+
 def test_hundreds_of_efficiencies():
     """Each term is concave up to its peak, so equal slopes are optimal."""
     g, x = 1 + np.random.default_rng(0).exponential(10, 300), cp.Variable(300, nonneg=True)

@@ -12,8 +12,6 @@ from dfp.backends.dualised import Dualised
 from dfp.backends.row_generation import RowGeneration
 from dfp.engine.resolve import Resolver
 
-TIGHT = {"solver": "CLARABEL", "tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
-
 
 def count_calls(monkeypatch, owner, name="propose"):
     calls, original = [], getattr(owner, name)
@@ -25,7 +23,7 @@ def by_hand(mean, risk, cap):
     """The best ratio, and the multipliers of the caps."""
     y, t = cp.Variable(len(mean), nonneg=True), cp.Variable(nonneg=True)
     caps = y <= cap * t
-    value = cp.Problem(cp.Maximize(mean @ y), [risk(y) <= 1, cp.sum(y) == t, caps]).solve(**TIGHT)
+    value = cp.Problem(cp.Maximize(mean @ y), [risk(y) <= 1, cp.sum(y) == t, caps]).solve(solver="CLARABEL")
     return value, caps.dual_value * t.value
 
 

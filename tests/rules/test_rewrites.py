@@ -99,6 +99,7 @@ SPELLINGS = {
         cp.sqrt(cp.maximum(cp.quad_form(u, S), cp.sum_squares(v))),
         (a**4 + 2 * b**4 + 1) ** 0.25,
         cp.sum(u**3) ** (1 / 3),
+        cp.sum(u**6) ** (1 / 6),
         cp.sum(u**1.5) ** (2 / 3),
     ],
     monotone.argument_with_sign: [cp.square(cp.exp(t) - 1), cp.abs(1 - cp.exp(t))],
@@ -113,6 +114,7 @@ SPELLINGS = {
     roots.ratio_of_powers: [
         cp.square(c @ u) / cp.quad_form(u, S),
         cp.square(a) / cp.square(b),
+        a**6 / b**6,
         cp.sum_squares(u) / cp.square(b),
     ],
     monotone.extreme_of_functions: [cp.minimum(cp.log(1 + a / t), cp.log(1 + b / t))],
@@ -135,14 +137,14 @@ def defined(expression, rewriter=None):
         return inside and nonzero and bool(np.isfinite(expression.value).all())
 
 
-def assert_same(typed, rewritten, rewriter):
+def assert_same(typed, rewritten, rewriter, frees_entries=False):
     assert rewritten.shape == typed.shape and rewritten is not typed
     rng = np.random.default_rng(1)
     for turn in range(40):
         for variable in typed.variables():
             signed = turn % 2 and not variable.is_nonneg()
             variable.value = rng.uniform(-2 if signed else 0.2, 2, variable.shape)
-        assert defined(rewritten, rewriter) == defined(typed)
+        assert defined(rewritten, rewriter) in (defined(typed), defined(typed) or frees_entries)
         assert not defined(typed) or rewritten.value == near(typed.value, 1e-9)
 
 
@@ -166,7 +168,8 @@ def test_rewrite_keeps_the_value_and_the_domain(rule, typed):
     rewriter = Rewriter([*((kinds, watched) for kinds, each in EVERY if each is rule), *others], Signs([], None))
     rewritten = rewriter(typed)
     assert any(new is not None for new in used)
-    assert_same(typed, rewritten, rewriter)
+    # The entries that an index leaves out take their domains with them.
+    assert_same(typed, rewritten, rewriter, frees_entries=rule is rewrites.entry_of_function)
     assert rule not in (rewrites.root_of_quadratic, roots.root_of_powers) or rewritten.is_convex()
 
 

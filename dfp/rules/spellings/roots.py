@@ -5,6 +5,7 @@ from fractions import Fraction
 import cvxpy as cp
 import numpy as np
 
+from dfp.program.functions import is_even_power
 from dfp.rules import atoms
 from dfp.rules.linear import expand
 from dfp.rules.spellings.factors import Indefinite
@@ -34,9 +35,9 @@ def ratio_of_powers(node: Expression, rewriter: Rewriter) -> Expression | None:
     p = next((atoms.exponent(term) or 2.0 for _, term in expand(top, np.ones(top.size)).terms), 2.0)
     if p <= 1 or (n := root(top, p, rewriter)) is None or (d := root(bottom, p, rewriter)) is None:
         return None
-    if p % 2 == 0 and (line := _inside_abs(d)) is not None:
+    if is_even_power(p) and (line := _inside_abs(d)) is not None:
         if (a := _inside_abs(n)) is not None:
-            return cp.power(a / line, p)
+            return cp.power(a / line, int(p))
         vector = _inside_norm(n)
         if p == 2 and vector is not None and not rewriter.signs.proved(line):
             return cp.sum_squares(vector / line)
@@ -49,7 +50,7 @@ def root(node: Expression, p: float, rewriter: Rewriter) -> Expression | None:
     """A convex expression that equals node ** (1 / p)."""
     if atoms.exponent(node) == p and node.args[0].is_dcp():
         base = node.args[0]
-        rewriter.domain += [base >= 0] if p % 2 and not base.is_nonneg() else []
+        rewriter.domain += [base >= 0] if not is_even_power(p) and not base.is_nonneg() else []
         return base if base.is_nonneg() else cp.abs(base)
     if not varies(node):
         return cp.power(node, 1 / p) if node.is_nonneg() else None
