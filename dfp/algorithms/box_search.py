@@ -53,7 +53,9 @@ def box_search(graph: Graph, run: Run, local: LocalSearch, until: float = np.inf
                 )
             children = _split(graph, bounder, boxes, scores, knees, min(_FEW_BOXES, batch))
         now, patience = time.perf_counter(), 1 + (local.starts - improved) / graph.size
-        if len(boxes.bound) and (run.value > before or in_local * (1 + patience**2) < now - started):
+        # Where every variable is whole, the boxes' own rounded points are as good and far cheaper.
+        climbs = len(boxes.bound) and (run.point is None or not graph.integer.all())
+        if climbs and (run.value > before or in_local * (1 + patience**2) < now - started):
             if run.value > before or local.starts % 2:
                 local.starts += run.value == before
                 local.climb(run.point if run.value > before else boxes.reference[:, boxes.bound.argmax()])  # type: ignore[arg-type]

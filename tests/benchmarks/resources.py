@@ -7,6 +7,7 @@ from unittest import mock
 
 import cvxpy as cp
 import psutil
+import workloads
 from families import Branches, EnergyEfficiency, FactorSharpe, LinearRatio
 
 import dfp
@@ -14,7 +15,7 @@ from dfp.backends.pool import Pool
 
 
 def own_cost(family):
-    """Seconds outside the solvers and CVXPY's compiler, and the peak of Python's memory in MB, theirs included."""
+    """Seconds in all, those outside the solvers and CVXPY's compiler, and the peak of Python's memory in MB."""
     spent = [0.0]
 
     def clocked(function):
@@ -38,7 +39,7 @@ def own_cost(family):
     dfp.solve(family.typed())
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return result.solve_time - spent[0], peak / 1e6
+    return result.solve_time, result.solve_time - spent[0], peak / 1e6
 
 
 def resident_after_resolves():
@@ -55,10 +56,18 @@ def resident_after_resolves():
 
 
 def report():
-    lines = ["| work | variables | dfp's own time (s) | peak memory (MB) |", "|---|---|---|---|"]
+    lines = ["| work | size | time (s) | of it dfp's own | peak memory (MB) |", "|---|---|---|---|---|"]
     for work, size, build in [
+        ("Sharpe ratio, dense covariance", 200, lambda n: workloads.DenseSharpe(n, 0)),
+        (
+            "return over CVaR, days",
+            3000,
+            lambda n: workloads.ReturnOverRisk("losses", lambda x: cp.cvar(x, 0.95), n, 100, 0),
+        ),
+        ("Calmar ratio, days", 2500, lambda n: workloads.ReturnOverRisk("drawdowns", cp.max, n, 20, 0)),
+        ("levelised cost, hours", 8760, lambda n: workloads.LevelisedCost(n, 0)),
         ("linear ratio", 4000, lambda n: LinearRatio(n, n // 5, 0)),
-        ("Sharpe ratio", 2000, lambda n: FactorSharpe(n, 20, 0)),
+        ("Sharpe ratio, factor model", 2000, lambda n: FactorSharpe(n, 20, 0)),
         ("energy efficiency", 2000, lambda n: EnergyEfficiency(n, 0)),
     ]:
         small, large = own_cost(build(size)), own_cost(build(10 * size))

@@ -2,7 +2,7 @@
 
     python tests/benchmarks/run.py [section ...]
 
-With no section named, all of them run and the page and its plot are rewritten. That takes about 15 minutes.
+With no section named, all of them run and the page and its plot are rewritten. That takes about 20 minutes.
 """
 
 import os
@@ -19,6 +19,7 @@ import cvxpy as cp
 import numpy as np
 import peers
 import resources
+import workloads as w
 from families import Assortment, Branches, EnergyEfficiency, FactorSharpe, LinearRatio, MaxMinSinr, SumOfRatios
 
 import dfp
@@ -54,9 +55,10 @@ def timed(function, repeats=1):
 
 
 def ours(family, repeats=1):
-    seconds, result = timed(lambda: dfp.solve(family.typed()), repeats)
-    assert result.status == "optimal", result
-    return seconds, result.value
+    """The time and the value. A sweep's values are added up."""
+    seconds, results = timed(getattr(family, "solve", lambda: [dfp.solve(family.typed())]), repeats)
+    assert all(result.status == "optimal" for result in results), results
+    return seconds, sum(result.value for result in results)
 
 
 def against_cvxpy(work, label, families, run, solvers, repeats):
@@ -81,10 +83,36 @@ def against_cvxpy(work, label, families, run, solvers, repeats):
 
 
 def by_hand():
+    def over(series, measure, days, assets):
+        return [w.ReturnOverRisk(series, measure, days, assets, s) for s in SEEDS]
+
+    def tail(series):
+        return cp.cvar(series, 0.95)
+
+    both = ["HIGHS", "CLARABEL"]
     for work, families, solvers, repeats in [
+        ("Sharpe ratio, dense covariance, 1,000 assets", [w.DenseSharpe(1000, s) for s in SEEDS], both, 3),
+        ("the same, 200 assets", [w.DenseSharpe(200, s) for s in SEEDS], both, 5),
+        (
+            "the same, long and short, 500 assets",
+            [w.DenseSharpe(500, s, -0.03, 0.03) for s in SEEDS],
+            ["CLARABEL", "OSQP"],
+            3,
+        ),
+        ("backtest, 100 assets, 40 windows", [w.Backtest(100, s) for s in SEEDS], both, 3),
+        ("return over CVaR, 3,000 days, 100 assets", over("losses", tail, 3000, 100), both, 1),
+        (
+            "return over mean absolute deviation, 2,500 days",
+            over("deviations", lambda x: cp.mean(cp.abs(x)), 2500, 20),
+            both,
+            3,
+        ),
+        ("Calmar ratio, 2,500 days", over("drawdowns", cp.max, 2500, 20), both, 3),
+        ("return over drawdown at risk, 2,500 days", over("drawdowns", tail, 2500, 20), both, 3),
+        ("levelised cost, 8,760 hours", [w.LevelisedCost(8760, s) for s in SEEDS], ["CLARABEL"], 3),
         ("linear ratio, 2,000 x 500", [LinearRatio(2000, 500, s) for s in SEEDS], ["HIGHS", "CLARABEL"], 3),
         ("linear ratio, 10,000 x 2,000", [LinearRatio(10_000, 2000, s) for s in SEEDS], ["HIGHS", "CLARABEL"], 1),
-        ("Sharpe ratio, 2,000 assets", [FactorSharpe(2000, 20, s) for s in SEEDS], ["CLARABEL"], 5),
+        ("Sharpe ratio, factor model, 2,000 assets", [FactorSharpe(2000, 20, s) for s in SEEDS], ["CLARABEL"], 5),
         ("energy efficiency, 2,000 channels", [EnergyEfficiency(2000, s) for s in SEEDS], ["CLARABEL"], 5),
     ]:
         yield against_cvxpy(work, "by hand", families, lambda f, solver: f.by_hand(solver), solvers, repeats)
@@ -93,7 +121,7 @@ def by_hand():
 def bisection():
     for work, families, solvers in [
         ("linear ratio, 2,000 x 500", [LinearRatio(2000, 500, s) for s in SEEDS], ["HIGHS", "CLARABEL"]),
-        ("Sharpe ratio, 500 assets", [FactorSharpe(500, 20, s) for s in SEEDS], ["CLARABEL", "SCS"]),
+        ("Sharpe ratio, factor model, 500 assets", [FactorSharpe(500, 20, s) for s in SEEDS], ["CLARABEL", "SCS"]),
         ("energy efficiency, 500 channels", [EnergyEfficiency(500, s) for s in SEEDS], ["CLARABEL", "SCS"]),
         ("max-min SINR, 100 links", [MaxMinSinr(100, s) for s in SEEDS], ["HIGHS", "CLARABEL", "SCS"]),
     ]:
@@ -136,6 +164,57 @@ def assortment():
     yield from against_global("assortment, 5 segments, 30 products", [Assortment(5, 30, s) for s in SEEDS], solvers, 1)
 
 
+def against(work, peer, families, run, repeats=1):
+    """A peer that is local, or stopped, may fall short of the optimum. It may not beat it."""
+    mine, theirs = [ours(f, 3) for f in families], [timed(lambda f=f: run(f), repeats) for f in families]
+    shares = np.array([b / a for (_, a), (_, b) in zip(mine, theirs, strict=True)])
+    assert shares.max() <= 1 + 1e-5, (work, shares)
+    note = f"the peer reached {shares.min():.2%} of the optimum" * bool(shares.min() < 1 - 1e-4)
+    return Row(work, peer, [seconds for seconds, _ in mine], [seconds for seconds, _ in theirs], note)
+
+
+def structure():
+    yield against(
+        "Rayleigh quotient, 1,000 variables",
+        "scipy.linalg.eigh",
+        [w.Rayleigh(1000, s) for s in SEEDS],
+        w.Rayleigh.eigh,
+        3,
+    )
+    for work, families in [
+        ("200 efficiencies, one budget", [w.Efficiencies(200, s) for s in SEEDS]),
+        ("Sharpe ratio less a penalty, 250 assets", [w.PenalisedSharpe(250, s, high=1) for s in SEEDS]),
+        ("the same, 1,000 assets", [w.PenalisedSharpe(1000, 0, high=1)]),
+    ]:
+        yield against(work, "SLSQP, no proof", families, lambda f: f.slsqp())
+    for work, families in (
+        [
+            ("Sharpe ratio, 5 of 90 assets", [w.FewHoldings(90, 5, s) for s in SEEDS]),
+            ("Sharpe ratio, 10 of 90 assets", [w.FewHoldings(90, 10, s) for s in SEEDS]),
+            ("sum rate, 7 links", [w.SumRate(7, s) for s in SEEDS]),
+            ("sum rate, 9 links", [w.SumRate(9, s) for s in SEEDS]),
+        ]
+        if (environment := peers.gurobi_environment())
+        else []
+    ):
+        yield against(work, "Gurobi", families, lambda f: f.gurobi(environment))
+
+
+def large_networks():
+    lines = ["| links | dfp's sum rate after 2 s, over WMMSE's |", "|---|---|"]
+    for links in (20, 50, 200):
+        shares = [dfp.solve(f.typed(), time_limit=2).value / f.wmmse() for f in (w.SumRate(links, s) for s in SEEDS)]
+        lines.append(f"| {links} | {min(shares):.1%} to {max(shares):.1%} |")
+    lines += ["", "| links, Rayleigh fading | proved to 0.01 bit within 60 s | mean time (s) |", "|---|---|---|"]
+    for links in (10, 15, 20):
+        results = [
+            dfp.solve(w.SumRate(links, s, fading=True).typed(), abs_gap=0.01, time_limit=LIMIT) for s in range(5)
+        ]
+        proved = sum(result.status == "optimal" for result in results)
+        lines.append(f"| {links} | {proved} of 5 | {np.mean([result.solve_time for result in results]):.3g} |")
+    return "\n".join(lines)
+
+
 def sweep():
     times = {"hand": [], 1: [], 2: []}
     dfp.solve_many(*Branches(20, 0).typed(), n_jobs=2)  # start the workers
@@ -151,7 +230,8 @@ def sweep():
     yield Row("DEA, 1,000 units, two jobs", "parametrised loop, HIGHS", times[2], times["hand"], "workers already up")
 
 
-SECTIONS = {f.__name__: f for f in (by_hand, bisection, sums, large_sums, assortment, sweep)}
+SECTIONS = {f.__name__: f for f in (by_hand, sweep, bisection, sums, large_sums, assortment, structure)}
+REPORTS = {"large_networks": large_networks, "resources": resources.report}
 
 
 def table(rows):
@@ -199,13 +279,16 @@ def draw(rows):
 def main(names):
     warnings.simplefilter("ignore")
     dfp.solve(LinearRatio(20, 10, 0).typed())  # pay for imports before any clock starts
-    found = {}
-    for name in names or SECTIONS:
-        found[name] = [] if name == "resources" else list(SECTIONS[name]())
-        print(resources.report() if name == "resources" else table(found[name]), flush=True)
+    found, texts = {}, []
+    for name in names or [*SECTIONS, *REPORTS]:
+        if name in REPORTS:
+            texts.append(REPORTS[name]())
+        else:
+            found[name] = list(SECTIONS[name]())
+        print(texts[-1] if name in REPORTS else table(found[name]), flush=True)
     if not names:
         rows = [row for section in found.values() for row in section]
-        results = "\n\n".join([machine(), table(rows), summary(found), resources.report()])
+        results = "\n\n".join([machine(), table(rows), summary(found), *texts])
         page = DOCS / "performance.md"
         head, _, tail = re.split(r"<!-- (?:end of )?results -->", page.read_text())
         page.write_text(f"{head}<!-- results -->\n{results}\n<!-- end of results -->{tail}")
