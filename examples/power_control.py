@@ -1,21 +1,26 @@
-"""Links that interfere with each other: the fairest powers, and the powers with the most throughput."""
+"""Nine radio links that interfere with each other, in watts: the fairest powers, and those with the most throughput."""
 
 import cvxpy as cp
 import numpy as np
 
 import dfp
 
-rng = np.random.default_rng(0)
-links, noise = 4, 0.05
-direct = rng.uniform(0.7, 1.3, links)
-cross = rng.uniform(0.02, 0.3, (links, links)) * (1 - np.eye(links))
+rng = np.random.default_rng(3)
+links, noise, most = 9, 4e-14, 0.1
+senders = rng.uniform(0, 300, (links, 2))
+receivers = senders + rng.uniform(-40, 40, (links, 2))
+gain = 1e-3 / np.linalg.norm(receivers[:, None] - senders, axis=2) ** 3.5
+direct, cross = np.diag(gain), gain * (1 - np.eye(links))
 
-power = cp.Variable(links, bounds=[0, 1], name="power")
+power = cp.Variable(links, bounds=[0, most], name="power")
 sinr = cp.multiply(direct, power) / (cross @ power + noise)
 
-result = dfp.solve(cp.Maximize(cp.min(sinr)))
-print(f"Best worst SINR {result.value:.3f}, at powers {power.value.round(3)}")
+fairest = dfp.solve(cp.Maximize(cp.min(sinr)))
+print(f"Best worst SINR {10 * np.log10(fairest.value):.2f} dB, at {(1000 * power.value).round(1)} mW")
 
-# This one has several local optima, so the bound matters.
-result = dfp.solve(cp.Maximize(cp.sum(cp.log(1 + sinr)) / np.log(2)))
-print(f"Best sum rate {result.value:.4f} bit/s/Hz (at most {result.bound:.4f}), at powers {power.value.round(3)}")
+# This one has many local optima, so the bound matters.
+fastest = dfp.solve(cp.Maximize(cp.sum(cp.log(1 + sinr)) / np.log(2)))
+print(
+    f"Best sum rate {fastest.value:.4f} bit/s/Hz (at most {fastest.bound:.4f}), at {(1000 * power.value).round(1)} mW"
+)
+results = [fairest, fastest]

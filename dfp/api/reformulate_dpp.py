@@ -29,7 +29,7 @@ from dfp.rules.messages import refusals
 from dfp.rules.messages.printing import show
 from dfp.rules.model import Reading
 from dfp.rules.signs import Signs, declared_sign
-from dfp.rules.tree import Expression, nodes, varies
+from dfp.rules.tree import Expression, nodes, substitute, varies
 from dfp.rules.typed import Typed
 from dfp.search.run import Outcome, Run
 
@@ -121,7 +121,9 @@ class ParametricReformulation:
 
     def _sign_of(self, part: Expression, promise: str | None) -> int:
         """One that holds for every value of the parameters."""
-        sign = declared_sign(part) or (0 if part.parameters() else Signs(self._fixed, prove_sign).proved(part))
+        signs = Signs(self._fixed, prove_sign)
+        signed = {id(v): s * cp.Variable(v.shape, nonneg=True) for v in part.variables() if (s := signs.plain(v))}
+        sign = declared_sign(substitute(part, signed)) or (0 if part.parameters() else signs.proved(part))
         if not sign and promise is None:
             raise DenominatorError(
                 f"The sign of the denominator {show(part)} is not known for every value of the parameters. "

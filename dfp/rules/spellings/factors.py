@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from dfp.certificates.tolerances import EXACT, ROUNDING
+from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.quadratic_form import QuadraticForm
 
@@ -76,9 +77,11 @@ def _require_semidefinite(smallest: float, largest: float, rounded_entries: int 
 
 def _sparse_factor(matrix: Any, believed: bool) -> Any:
     size, diagonal = matrix.shape[0], matrix.diagonal().real
+    _require_semidefinite(diagonal.min(), diagonal.max())
+    if matrix.nnz == np.count_nonzero(diagonal):
+        return arrays.select(np.flatnonzero(diagonal > 0), size, np.sqrt(diagonal[diagonal > 0]))
     _, block = connected_components(abs(matrix), directed=False)
     lone = np.bincount(block)[block] == 1
-    _require_semidefinite(diagonal.min(), diagonal.max())
     identity = sp.eye_array(size, format="csr")
     kept = np.flatnonzero(lone & (diagonal > 0))
     roots = [sp.diags_array(np.sqrt(diagonal[kept])) @ identity[kept]] if len(kept) else []
