@@ -50,16 +50,18 @@ def draw(rng):
 
 
 @seeds(60)
-@pytest.mark.parametrize("disguise", ["none", "units", "origin", "loose limit"])
+@pytest.mark.parametrize("disguise", ["none", "units", "origin", "skewed origin", "loose limit"])
 def test_a_linear_ratio_over_a_polygon(disguise, seed):
     rng = np.random.default_rng(seed)
     rows, n, d = draw(rng)
-    while not any(d[:2]) or (disguise == "origin" and isinstance(d[2], Fraction)) or not exact_answer(rows, n, d):
+    while not any(d[:2]) or ("origin" in disguise and isinstance(d[2], Fraction)) or not exact_answer(rows, n, d):
         rows, n, d = draw(rng)
     status, value = exact_answer(rows, n, d)
     units = 10.0 ** rng.integers(-8, 9, 2) if disguise == "units" else np.ones(2)
     z = cp.Variable(2)
-    x = cp.multiply(units, z) - (np.array([1.7e9, -4e6]) if disguise == "origin" else 0)
+    x = (np.array([[1, 1], [0, 1]]) @ z[::-1] if "skewed" in disguise else cp.multiply(units, z)) - (
+        np.array([1.7e9, -4e6]) if "origin" in disguise else 0
+    )
 
     def form(row):
         return np.array(row[:2], float) @ x + float(row[2])
@@ -69,7 +71,7 @@ def test_a_linear_ratio_over_a_polygon(disguise, seed):
     if disguise == "loose limit" and status in ("optimal", "infeasible"):
         constraints.append(cp.sum(z) <= 10.0 ** rng.integers(8, 31))
     result = quiet(cp.Maximize(form(n) / form(d)), constraints)
-    if disguise == "origin" and result.status in ("optimal_inaccurate", "stationary"):
+    if "origin" in disguise and result.status in ("optimal_inaccurate", "stationary"):
         assert result.bound >= value - 1e-6  # seven digits are left of each variable
         return
     assert result.status == status

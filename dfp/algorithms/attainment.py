@@ -110,12 +110,14 @@ def _from_infinity(level: _LevelSet, outcome: Outcome, run: Run) -> Outcome:
     p, y = level.p, level.point
     used = arrays.used_columns(len(y), p.num, p.den.forms)
     ray = None if y[0] > _SUSPECT * np.abs(y[used]).max(initial=0.0) else _ray_near(p, y)
-    if ray is None:
-        return replace(outcome, point=_proper(p.region, y))
+    if ray is None and y[0] > ZERO * np.abs(y).max():
+        return replace(outcome, point=y / y[0])
     # An empty region has rays too, and far enough along one, any constraint seems to hold.
     inside = find_point(p, run)
     if inside.point is None:
         return inside
+    if ray is None:
+        return replace(outcome, point=_proper(p.region, y))
     if p.kind is Kind.SINGLE and p.region.is_linear and (settled := _by_parametric(p, outcome, ray, run)):
         return settled
     total = arrays.combine(np.ones(p.count), p.den.forms)
@@ -161,9 +163,7 @@ def _ray_near(p: Standard, y: Array) -> Array | None:
 
 
 def _proper(region: Region, y: Array) -> Array:
-    """The point that y stands for. A solver may have lost a t so small that only far limits need it."""
-    if y[0] > ZERO * np.abs(y).max():
-        return y / y[0]
+    """The point that y stands for. The solver has lost a t so small that only far limits need it."""
     constants = arrays.constant_terms(region.rows)
     limits = (constants > 0) & ~region.equal
     with np.errstate(all="ignore"):

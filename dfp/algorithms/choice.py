@@ -24,7 +24,7 @@ from dfp.program import arrays
 from dfp.program.ratios import CONCAVE
 from dfp.program.standard import Kind, Standard
 from dfp.search.integers import integer_search
-from dfp.search.run import Outcome, Run
+from dfp.search.run import INFEASIBLE, Outcome, Run
 
 CONVEX = "convex"
 CHARNES_COOPER = "charnes-cooper"
@@ -87,6 +87,8 @@ def structure(p: Standard, pool: Pool) -> str:
 
 def execute(p: Standard, name: str, run: Run) -> Outcome:
     """Run an algorithm that fits. The outcome has a proper point, and the problem's own multipliers."""
+    if (p.region.lower > p.region.upper).any():
+        return INFEASIBLE
     if p.kind is Kind.GENERAL:
         return _several(p, name, run)
     if not p.region.has_integers:

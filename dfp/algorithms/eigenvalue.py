@@ -107,17 +107,24 @@ class _Pencil:
             return Outcome(Termination.ZERO_DENOMINATOR, bound=-np.inf) if self.scale_free else INFEASIBLE
         if self.g is not None and (empty := self._without_interior()) is not None:
             return empty
-        if not (definite := is_definite(self.d)) and (settled := self._examine_denominator()) is not None:
+        if is_definite(self.d) and (outcome := self._certified(*self._best(self.n, self.d), or_none=True)) is not None:
+            return outcome
+        # The denominator is singular or indefinite, or so nearly singular that nothing could be proved.
+        if (settled := self._examine_denominator()) is not None:
             return settled
-        metric = self.d if definite or is_definite(self.d) else None
-        z, multiplier = self._best(self.n, metric) if metric is not None else self._dinkelbach()
-        value = self._ratio(z)
+        outcome = self._certified(*(self._best(self.n, self.d) if is_definite(self.d) else self._dinkelbach()))
+        assert outcome is not None
+        return outcome
+
+    def _certified(self, z: Array, multiplier: float, or_none: bool = False) -> Outcome | None:
+        """The outcome at z, with the least of a few levels that the checker accepts as a bound."""
+        value, constraint = self._ratio(z), 0 if self.g is None else multiplier * self.g
+        levels = value + np.array([_SLIVER, 0.5, 100, 10_000]) * self.run.tolerance_at(value)
+        bound = next((level for level in levels if is_definite(level * self.d - self.n - constraint)), np.inf)
+        if or_none and bound == np.inf:
+            return None
         self.run.offer(z, value)
-        for margin in (_SLIVER, 0.5, 100, 10_000):
-            level = value + margin * self.run.tolerance
-            if is_definite(level * self.d - self.n - (0 if self.g is None else multiplier * self.g)):
-                self.run.tighten(level)
-                break
+        self.run.tighten(float(bound))
         self.run.step(last=True)
         return self._attained(z, value, multiplier)
 

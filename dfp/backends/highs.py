@@ -42,6 +42,7 @@ _RETRIES: tuple[dict[str, Any], ...] = (
     {"presolve": "on", "primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7},
     {"presolve": "off", "solver": "ipm"},
 )
+_LARGEST = 1e14  # HiGHS refuses larger entries, as a far limit gives once it is multiplied by t
 _FEW_CHANGES = 40
 _WORTH_PRESOLVING = 20_000  # nonzeros
 
@@ -60,6 +61,7 @@ class Highs:
         self._highs = highspy.Highs()
         self._current: dict[str, Any] = {}
         self._region: Region | None = None
+        self._shrunk: Array | None = None  # what each row was multiplied by, if any had to be
         self.interrupted = False
         self._configure({})
 
@@ -86,10 +88,12 @@ class Highs:
         elif basic is not None:
             self._set_basis(region, basic)
         status = self._run(_RETRIES[effort - 1] if effort else _first_settings(region, pivots, basic), deadline)
-        words = _WORDS[status]
+        words, factors = _WORDS[status], 1.0 if self._shrunk is None else self._shrunk
         if status == _Model.kInfeasible:
             _, exists, ray = self._highs.getDualRay()
-            return Proposal(Termination.INFEASIBLE, words, duals=Duals(np.array(ray), _NONE, cost) if exists else None)
+            return Proposal(
+                Termination.INFEASIBLE, words, duals=Duals(factors * np.array(ray), _NONE, cost) if exists else None
+            )
         if status == _Model.kUnbounded:
             _, exists, ray = self._highs.getPrimalRay()
             return Proposal(Termination.UNBOUNDED, words, np.array(ray) if exists else _free_column(region, cost))
@@ -97,7 +101,7 @@ class Highs:
         if status not in (_Model.kOptimal, _Model.kUnknown) and not paused:
             return Proposal(None, words)
         raw = self._highs.getSolution()
-        point, duals = np.array(raw.col_value), Duals(-np.array(raw.row_dual), _NONE, cost)
+        point, duals = np.array(raw.col_value), Duals(-factors * np.array(raw.row_dual), _NONE, cost)
         point[0] = 1.0
         return Proposal(Termination.STOPPED if paused else Termination.SOLVED, words, point, duals)
 
@@ -166,10 +170,14 @@ class Highs:
     def _load(self, region: Region, keep_basis: bool) -> bool:
         """False if HiGHS refuses the data."""
         old, self._region = self._region, None
-        if old is None or not self._patch(old, region):
+        if old is None or self._shrunk is not None or not self._patch(old, region):
             alike = keep_basis and old is not None and old.rows.shape == region.rows.shape
             basis = self._highs.getBasis() if alike else None
-            rows = region.rows
+            rows, self._shrunk = region.rows, None
+            if np.abs(rows.data).max(initial=0.0) > _LARGEST:
+                sizes = arrays.row_max(rows)
+                rows = arrays.scale_rows(rows, shrunk := 1 / np.where(sizes > _LARGEST, sizes, 1.0))
+                self._shrunk = shrunk
             status = self._highs.passModel(
                 region.width,
                 rows.shape[0],
@@ -203,7 +211,7 @@ class Highs:
             if not (arrays.same_pattern(old.rows, new.rows) and np.array_equal(old.equal, new.equal)):
                 return False
             changed = np.flatnonzero(old.rows.data != new.rows.data)
-            if len(changed) > _FEW_CHANGES:
+            if len(changed) > _FEW_CHANGES or np.abs(new.rows.data[changed]).max(initial=0.0) > _LARGEST:
                 return False
             rows = np.searchsorted(new.rows.indptr, changed, side="right") - 1
             for row, entry in zip(rows.tolist(), changed.tolist(), strict=True):

@@ -20,8 +20,8 @@ from dfp.engine.options import Options
 from dfp.engine.session import Session
 from dfp.engine.status import PROVED, StatusCheck
 from dfp.engine.warm_start import warm_start
+from dfp.presolve.origin import Coordinates
 from dfp.presolve.presolved import Presolved
-from dfp.presolve.scaling import Coordinates
 from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.standard import Kind

@@ -15,9 +15,9 @@ from dfp.certificates.tolerances import ZERO
 from dfp.conic.compiler import Compiler
 from dfp.conic.state import forget_canonical_forms, reserve_ids
 from dfp.engine.options import Options
+from dfp.presolve.origin import Coordinates
 from dfp.presolve.presolved import Presolved
 from dfp.presolve.reduction import Reduction
-from dfp.presolve.scaling import Coordinates
 from dfp.presolve.standardise import standardise
 from dfp.program.ratios import RatioFault
 from dfp.rules.messages import faults

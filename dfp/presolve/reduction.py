@@ -10,8 +10,9 @@ import numpy as np
 
 from dfp.certificates.tolerances import TINY
 from dfp.presolve.limits import clear_limits
+from dfp.presolve.origin import Coordinates, choose_origin, moved
 from dfp.presolve.rows import RowPresolve
-from dfp.presolve.scaling import Coordinates, choose_origin, column_scales, moved, scales_at
+from dfp.presolve.scaling import column_scales, scales_at
 from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.ratios import RatioFault, RatioProgram, Ratios

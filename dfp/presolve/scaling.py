@@ -1,4 +1,4 @@
-"""Choose the origin and the units of the columns. A poor choice costs a retry, as every answer is checked.
+"""Choose the units of the columns. A poor choice costs a retry, as every answer is checked.
 
 Column scales minimise the squared logarithms of the scaled entries (Curtis and Reid), so they undo any change of
 units exactly. A bound, or the constant of a row that has room at the origin, is only a limit: it counts for little,
@@ -6,78 +6,22 @@ and for nothing once the rest of the data shows it to be far.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from dfp.certificates.bounds import Box
 from dfp.certificates.box import proved_box
-from dfp.certificates.tolerances import EXACT, ROUNDING, TINY
+from dfp.certificates.tolerances import EXACT, TINY
 from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
-from dfp.program.ratios import RatioProgram
 from dfp.program.region import Region
-from dfp.program.scaling import LEAVE, power_of_two, translate
+from dfp.program.scaling import LEAVE, power_of_two
 
 _LIMIT_WEIGHT = 0.01
 _TOWARDS_ONE = 1e-7  # decides a scale that nothing else does
 _FAR = 10  # powers of two
 _FIT_TOLERANCE = 1e-5
-
-
-class Coordinates(NamedTuple):
-    """How to choose them. By default, from the data."""
-
-    point: Array | None = None  # over the program's columns, near where the answer seems to be
-    centred: bool = False  # whether the origin moves there; with no point, to where the constants cancel best
-    scaled: bool = True
-
-
-def choose_origin(program: RatioProgram, bounded: Region, coordinates: Coordinates) -> Array | None:
-    """Where the origin should be, or None to leave it. `bounded` is the region with its bounds read off its rows."""
-    region, ratios = program.region, program.ratios
-    if coordinates.centred:
-        origin = _least_constants(program) if coordinates.point is None else coordinates.point.copy()
-        origin = np.where(region.integer, np.round(origin), np.clip(origin, bounded.lower, bounded.upper))
-    else:
-        nearest = np.minimum(np.maximum(bounded.lower, 0.0), bounded.upper)
-        ends = np.where(np.abs(bounded.lower) <= np.abs(bounded.upper), bounded.lower, bounded.upper)
-        farther = np.where((np.abs(ends) > 2.0**_FAR) & np.isfinite(ends), ends, nearest)
-        if not farther[1:].any():
-            return None
-        # Move to a corner of the box where that is far beside the box, or makes a constant cancel.
-        forms = arrays.stack([ratios.num, ratios.den, bounded.conic], region.width)
-        narrow = (np.abs(nearest) > 2.0**LEAVE * (bounded.upper - bounded.lower)) & (bounded.upper > bounded.lower)
-        origin = nearest * narrow
-        for corner in (nearest, farther):
-            cancels = np.abs(forms @ corner) * 2.0**_FAR < np.abs(arrays.constant_terms(forms))
-            origin = np.where(arrays.used_columns(region.width, arrays.take(forms, cancels)), corner, origin)
-    origin[ratios.column], origin[0] = 0.0, 1.0
-    return origin if origin[1:].any() and np.isfinite(origin).all() else None
-
-
-def _least_constants(program: RatioProgram) -> Array:
-    forms = arrays.stack([program.ratios.num, program.ratios.den, program.region.conic], program.region.width)
-    sizes = arrays.row_max(forms, np.abs(forms.data) * (forms.indices > 0))
-    forms = arrays.scale_rows(forms, 1 / np.where(sizes > 0, sizes, np.inf))
-    return np.append(1.0, sp.linalg.lsqr(forms[:, 1:], -arrays.constant_terms(forms), atol=EXACT, btol=EXACT)[0])
-
-
-def moved(program: RatioProgram, origin: Array | None) -> RatioProgram:
-    """The program in terms of z - origin."""
-    if origin is None:
-        return program
-    region, ratios, shift = program.region, program.ratios, np.append(0.0, origin[1:])
-    rows, conic, num, den, root = (
-        translate(forms, origin, ROUNDING) for forms in (region.rows, region.conic, ratios.num, ratios.den, ratios.root)
-    )
-    return RatioProgram(
-        replace(region, rows=rows, conic=conic, lower=region.lower - shift, upper=region.upper - shift),
-        np.append(program.cost @ origin, program.cost[1:]),
-        replace(ratios, num=num, den=den, root=root),
-    )
 
 
 def scales_at(point: Array, region: Region, forms: Sequence[Matrix], usual: Array) -> Array:

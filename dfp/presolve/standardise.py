@@ -6,9 +6,10 @@ import numpy as np
 
 from dfp.certificates.tolerances import FINE
 from dfp.presolve.limits import Cleared
+from dfp.presolve.origin import moved
 from dfp.presolve.presolved import Extension, Presolved
 from dfp.presolve.reduction import Reduction
-from dfp.presolve.scaling import column_scales, moved
+from dfp.presolve.scaling import column_scales
 from dfp.presolve.signs import Proof, Signs, confine, fits, prove_signs, require_fit, sign_fault
 from dfp.presolve.terms import Terms, terms_of_minimum, terms_of_sum
 from dfp.program import arrays

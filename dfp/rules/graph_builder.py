@@ -82,7 +82,7 @@ class GraphBuilder:
     def _arg(self, node: Expression, i: int, broadcast: bool = False) -> Matrix:
         arg = node.args[i]
         forms = self._known[id(arg)] if varies(arg) else self._of(arg)
-        if not broadcast or arg.shape == node.shape:
+        if not broadcast or arg.size == node.size:
             return forms
         return arrays.take(
             forms, np.broadcast_to(np.arange(arg.size).reshape(arg.shape, order="F"), node.shape).ravel(order="F")

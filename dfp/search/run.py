@@ -47,7 +47,7 @@ class Run:
         tolerance: Callable[[float], float] = _usual_tolerance,
         report: Callable[["Run", float | None, bool], None] | None = None,
     ) -> None:
-        self.pool, self._tolerance, self._report = pool, tolerance, report
+        self.pool, self.tolerance_at, self._report = pool, tolerance, report
         self.point: Array | None = None
         self.value, self.bound = -np.inf, np.inf
         self.tolerance, self.wants_duals = 0.0, True
@@ -70,7 +70,7 @@ class Run:
             if (restored := restore(point)) is not None:
                 self.offer(restored, value)
 
-        inner = Run(self.pool, self._tolerance, report)
+        inner = Run(self.pool, self.tolerance_at, report)
         inner._pass_on = pass_on
         return inner
 
@@ -78,7 +78,7 @@ class Run:
         """Keep a feasible point if it is the best so far."""
         if not self.value < value < np.inf:
             return False
-        self.point, self.value, self.tolerance = point, value, self._tolerance(value)
+        self.point, self.value, self.tolerance = point, value, self.tolerance_at(value)
         if self._pass_on is not None:
             self._pass_on(point, value)
         return True

@@ -65,6 +65,10 @@ def test_singular_denominators_get_true_statuses(seed):
         assert (result.status, result.value) == ("optimal", near(best))
 
 
+def test_a_singular_denominator_that_rounding_lets_cholesky_factor():
+    test_singular_denominators_get_true_statuses(223)
+
+
 def test_fisher_and_total_least_squares():
     rng, x = np.random.default_rng(0), cp.Variable(4)
     S, gap, A, b = pencil(rng, 4)[1], rng.standard_normal(4), rng.standard_normal((30, 4)), rng.standard_normal(30)

@@ -27,6 +27,14 @@ def test_a_far_limit_that_binds_is_no_ray(limit, algorithm):
     assert_value(cp.Maximize(x / y), [x >= 0, x <= limit, y >= 1, y <= 3, x + y >= 2], limit, algorithm=algorithm)
 
 
+@pytest.mark.parametrize("limit", [1e20, 1e28])
+def test_a_far_limit_hides_neither_a_vertex_nor_a_clash(limit):
+    z = cp.Variable(2)
+    ratio, within = (3 * z[1] - z[0] - 3) / (z[0] + 3 * z[1] + 1e-9), [z >= 0, cp.sum(z) <= limit]
+    assert_value(cp.Maximize(ratio), [*within, 3 * z[1] <= 2 * z[0] + 7], 4 / 7)
+    assert quiet(cp.Maximize(ratio), [*within, z[0] <= -1]).status == "infeasible"
+
+
 def test_guards():
     b, x = cp.Variable(3, boolean=True), cp.Variable(bounds=[0, 1])
     assert_value(cp.Minimize(np.array([3.0, 4, 5]) @ b / (cp.sum(b) + 1e-9)), [], 0)
@@ -47,6 +55,11 @@ def test_timestamps_and_map_coordinates():
     assert_value(
         cp.Minimize((cp.norm(place - depot) + 10) / (place[0] - depot[0] + 5)), [cp.abs(place - depot) <= 4], 14 / 9
     )
+
+
+def test_a_timestamp_that_stands_only_in_constraints():
+    t, y = cp.Variable(), cp.Variable(nonneg=True)
+    assert_value(cp.Maximize(4 / (2 * y + 3)), [t >= 1.7e9, y >= 3 * (t - 1.7e9) + 2], 4 / 7)
 
 
 def test_concentrations_and_gains():

@@ -68,8 +68,8 @@ def _paired(gains: Logs, losses: Logs) -> list[Expression]:
         if fitting:
             i = min(fitting, key=lambda i: np.abs(gains[i][0] - weights).sum())
             shared = np.minimum(gains[i][0], weights)
-            terms.append(shared @ flat(cp.log(gains[i][1] / bottom)))
+            terms.append(shared @ cp.log(gains[i][1] / bottom))
             gains[i], weights = (gains[i][0] - shared, gains[i][1]), weights - shared
         if weights.any():
-            terms.append(weights @ flat(cp.log(1 / bottom)))
+            terms.append(weights @ cp.log(np.ones(bottom.shape) / bottom))
     return terms + [w @ cp.log(inside) for w, inside in gains if w.any()]
