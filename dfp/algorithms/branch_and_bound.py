@@ -17,7 +17,7 @@ from cvxpy.error import SolverError
 from dfp.algorithms.charnes_cooper import homogenise
 from dfp.algorithms.domain import find_point
 from dfp.algorithms.fixed_point import Ascent
-from dfp.algorithms.unbounded_ratios import find_unbounded_ratio
+from dfp.algorithms.separate_ratios import find_unbounded_ratio
 from dfp.backends.solution import Termination
 from dfp.certificates.points import holds
 from dfp.certificates.tolerances import CERTIFIED, FINE, ROUGH, ZERO

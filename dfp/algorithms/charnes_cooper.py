@@ -8,6 +8,7 @@ Where the optimum is known not to be zero, the numerator may be held instead, an
 turns a norm into a quadratic objective, and keeps a long sum of losses out of the rows.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -30,7 +31,7 @@ UNBOUNDED_NOTE = "The ratio {ratio} has no limit."
 
 
 def charnes_cooper(p: Standard, run: Run) -> Outcome:
-    if (outcome := _with_numerator_held(p, run)) is not None:
+    if (outcome := _with_numerator_held(p, run) or _never_positive(p, run)) is not None:
         return outcome
     level = typical(p.region, p.d)
     found = solve_section(p, run, level)
@@ -63,8 +64,9 @@ def _with_numerator_held(p: Standard, run: Run) -> Outcome | None:
     )
     if not least_norm and not (region.is_linear and np.count_nonzero(p.d) > 100 + 2 * np.count_nonzero(p.n)):
         return None
-    sign = -1 if curvature != CONVEX and ranges(p.num, (region.lower, region.upper))[1][0] < 0 else 1
-    if sign * curvature < 0:
+    highest = ranges(p.num, (region.lower, region.upper))[1][0]
+    sign = -1 if curvature != CONVEX and highest < 0 else 1
+    if sign * curvature < 0 or (sign > 0 and highest <= 0):
         return None
     level = typical(region, p.n)
     try:
@@ -77,6 +79,16 @@ def _with_numerator_held(p: Standard, run: Run) -> Outcome | None:
         return None
     value = -level / found.value
     return _finish(p, run, found.point[1:], value, -level / found.bound, found.duals and found.duals.times(abs(value)))
+
+
+def _never_positive(p: Standard, run: Run) -> Outcome | None:
+    """Where the only cone is the denominator's norm, a linear program shows that the numerator stays negative."""
+    if not is_least_norm(p.region, -p.d):
+        return None
+    with suppress(SolverError):
+        if (top := run.pool.solve(p.region.without_cones(), p.n)).solved and top.bound < -top.noise:
+            return Outcome(Termination.WRONG_SIGN, bound=0.0, culprit=p.den.index[0])
+    return None
 
 
 def _finish(p: Standard, run: Run, y: Array, value: float, bound: float, duals: Duals | None) -> Outcome:

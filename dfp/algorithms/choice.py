@@ -128,7 +128,8 @@ def _several(p: Standard, name: str, run: Run) -> Outcome:
         return replace(outcome, duals=None if outcome.duals is None else outcome.duals.within(p.region))
     try:
         if name == FIXED_POINT:
-            outcome = keep_off_zero(p, fixed_point(p, run, branch_and_bound if p.count <= MOST_RATIOS else None), run)
+            search = branch_and_bound if p.count <= MOST_RATIOS else None
+            outcome = keep_off_zero(p, fixed_point(p, run, search, last_resort=search is None), run)
             too_many = f" The search that gives a proof takes at most {MOST_RATIOS} ratios; this has {p.count}."
             return replace(outcome, note=outcome.note + too_many * (p.count > MOST_RATIOS))
         outcome = _by_structure(simpler or p, run) or settle(p, branch_and_bound(simpler or p, run), run)

@@ -11,6 +11,7 @@ step is made feasible again by a solve with the denominators held, where the tan
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -18,7 +19,8 @@ from cvxpy.error import SolverError
 
 from dfp.algorithms.convex import ALONG_A_RAY
 from dfp.algorithms.domain import find_point, raise_smallest, vanishing
-from dfp.backends.solution import Solution, Termination
+from dfp.algorithms.separate_ratios import bound_by_terms
+from dfp.backends.solution import Solution, Stop, Termination
 from dfp.certificates.tolerances import CERTIFIED, FINE, INTERIOR_ZERO, ROUGH, ROUNDING, ZERO
 from dfp.program import arrays
 from dfp.program.arrays import Array
@@ -27,7 +29,7 @@ from dfp.program.region import Duals
 from dfp.program.standard import Standard
 from dfp.search.run import RUNAWAY, Outcome, Run
 
-_PATIENCE = 2000
+_PATIENCE, _IDLE_RESTARTS = 2000, 20
 _STEPS = np.unique(np.concatenate([np.linspace(0, 1, 17), 0.25 ** np.arange(3, 12)]))
 
 
@@ -38,8 +40,13 @@ class Ray(Exception):
         self.outcome = Outcome(Termination.UNBOUNDED, point, np.inf, note=ALONG_A_RAY, path_end=ray)
 
 
-def fixed_point(p: Standard, run: Run, search: Callable[[Standard, Run], Outcome] | None) -> Outcome:
-    """`search` is a global method, which runs until its first point if local moves find none."""
+def fixed_point(
+    p: Standard, run: Run, search: Callable[[Standard, Run], Outcome] | None, last_resort: bool = False
+) -> Outcome:
+    """`search` is a global method, which runs until its first point if local moves find none.
+
+    As the `last_resort` for a sum, it also finds a bound, and spends a time limit on restarts.
+    """
     ascent = Ascent(p, run)
     start = run.point
     if start is None:
@@ -62,9 +69,29 @@ def fixed_point(p: Standard, run: Run, search: Callable[[Standard, Run], Outcome
         point = ascent.climb(start, _PATIENCE, report=True)
     except SolverError as error:
         return run.outcome(Termination.STATIONARY, f"The ascent ended early, as it does on its way to a pole. {error}")
+    duals, reached = ascent.duals(point), run.cutoff
+    if last_resort and p.is_sum and not p.exact.any():
+        bound_by_terms(p, run)
+        if run.pool.deadline < np.inf and not p.region.has_integers:
+            _restart(p, run, ascent)
+    if run.point is not None and run.value > reached:
+        run.pool.deadline = np.inf  # for one more solve
+        duals = ascent.duals(run.point)
     run.step(last=True)
     note = "A fixed point, with no proof that it is the global optimum."
-    return replace(run.outcome(Termination.STATIONARY, note), duals=ascent.duals(point))
+    return replace(run.outcome(Termination.STATIONARY, note), duals=duals)
+
+
+def _restart(p: Standard, run: Run, ascent: "Ascent") -> None:
+    """Climb from points that favour a few ratios at random, until that stops paying or time is up."""
+    rng, idle = np.random.default_rng(0), 0
+    with suppress(SolverError, Stop):
+        while idle < _IDLE_RESTARTS and run.point is not None:
+            before, weights = run.cutoff, rng.exponential(size=p.count) ** 4 / (p.den.forms @ run.point)
+            found = run.pool.solve(p.region, arrays.combine(weights, p.level_rows(p.ratios(run.point))), "restart")
+            if found.solved and found.accurate and (start := ascent.complete(found.point)) is not None:
+                ascent.climb(start, _PATIENCE)
+            idle = 0 if run.value > before else idle + 1
 
 
 def _with_positive_numerators(p: Standard, point: Array, run: Run) -> Array:

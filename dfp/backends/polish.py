@@ -42,7 +42,9 @@ def nearest_zero(forms: Matrix, vector: Array, weights: Array, target: Array | f
             step[used] += np.linalg.solve(normal, wanted - dense @ step[used]) @ dense
     else:
         normal = sp.csc_array(scaled @ scaled.T + 50 * ROUNDING * sp.eye_array(len(wanted)))
-        solve = sp.linalg.splu(normal, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
+        # The usual ordering takes quadratic time over a dense row, which the other sets aside.
+        ordering = "COLAMD" if np.diff(normal.indptr).max() > 10 * _LONG else "MMD_AT_PLUS_A"
+        solve = sp.linalg.splu(normal, ordering, 0.0, options={"SymmetricMode": True}).solve
         step = arrays.combine(solve(wanted), scaled)
         step += arrays.combine(solve(wanted - scaled @ step), scaled)
     moved = vector + roots * step

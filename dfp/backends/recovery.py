@@ -69,6 +69,8 @@ def solve_checked(
         statuses |= {proposal.status: None} if proposal.status else {}
         if proposal.end is Termination.STOPPED and proposal.point is not None:
             return Solution(Termination.STOPPED, proposal.point, float(cost @ proposal.point), np.inf)
+        if proposal.end is None and time.perf_counter() >= deadline:
+            raise Stop("the time limit")  # repairing a half-finished answer can take far longer than the solve did
         with np.errstate(all="ignore"):
             # A near miss is not worth the last resorts.
             found = state.weigh(proposal, scales, attempt.backend.exact, 1 if number == 0 else 3)

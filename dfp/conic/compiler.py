@@ -237,7 +237,7 @@ class Compiler:
             self._probe_rows[flipped == side] = starts[probe.id] + np.arange(probe.size)
         self._probe_rows, self._probe_signs = self._probe_rows[self._entries], self._probe_signs[self._entries]
         self._height, linear = len(data["b"]), dims.zero + dims.nonneg
-        self._rows = np.setdiff1d(np.arange(linear), self._probe_rows)
+        self._rows = np.flatnonzero(np.bincount(self._probe_rows, minlength=linear)[:linear] == 0)
         self._equal, self._cone_rows = self._rows < dims.zero, np.arange(linear, self._height)
         self._cones = (
             *(Cone("soc", size) for size in dims.soc),

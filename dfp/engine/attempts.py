@@ -25,7 +25,7 @@ from dfp.presolve.presolved import Presolved
 from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.standard import Kind
-from dfp.search.run import Outcome
+from dfp.search.run import INFEASIBLE, Outcome
 
 _QUICK = 5.0  # seconds; a longer solve that ends with a point is not repeated
 # After the first attempt: whether to move the origin, to scale, and to take the second algorithm that fits.
@@ -122,8 +122,10 @@ class Attempts:
         answer = None if graph is None else graph.solve(monitor, str(sides[0].standard.kind))
         if answer is not None and answer.improvable:
             self._answers.append((answer, monitor.algorithm))
-        # The standard form's multipliers name the constraints that clash.
-        return None if answer is None or answer.improvable or answer.status is Status.INFEASIBLE else answer
+        if answer is not None and answer.status is Status.INFEASIBLE:
+            with session.wording():  # the standard form's multipliers name the constraints that clash
+                return StatusCheck(session, sides[0], monitor.options, INFEASIBLE).answer()
+        return None if answer is None or answer.improvable else answer
 
     def _run(self, sides: list[Presolved], name: str) -> list[Outcome]:
         session, monitor = self._session, self._monitor

@@ -10,6 +10,7 @@ from dfp._errors import DenominatorError, DFPError
 from dfp.engine.answer import Answer
 from dfp.engine.conic_route import ConicRoute
 from dfp.engine.constant_route import ConstantRoute
+from dfp.engine.epigraph_route import EpigraphRoute
 from dfp.engine.graph_route import GraphRoute
 from dfp.engine.monitor import CallbackFailure, Monitor
 from dfp.engine.options import Options
@@ -51,6 +52,7 @@ def _by_first_route(problem: cp.Problem, session: Session, options: Options, use
     routes += [ConicRoute(problem, session, wider, prove_sign) for wider in range(3)]
     routes += [
         QuadraticRoute(problem, only_if_plain=False),
+        EpigraphRoute(problem, lambda shorter: ConicRoute(shorter, Session(), 1, prove_sign)),
         GraphRoute(problem, prove_sign, _solve_aside, False),
     ]
     for route in routes + [relaxed] * options.nonconvex:

@@ -89,7 +89,7 @@ class GraphSolve:
             standard,
         )
         self._tight = tightened(model.graph, Pool(None, {})) if (model.graph.lower <= model.graph.upper).all() else None
-        self.structure = "" if standard is not None else graph_choice.FEW
+        self.structure = graph_choice.FEW
         if self._tight is not None:
             local_only = options.algorithm == choice.FIXED_POINT
             self.structure = graph_choice.structure(self._tight[0], standard, nonconvex, local_only)

@@ -43,8 +43,10 @@ def tightened(graph: Graph, pool: Pool, cutoff: float = -np.inf) -> tuple[Graph,
                 implied
             )
             known = proved_box(region, rounds=3)
-            if (known[0] > known[1]).any():
+            # Intervals are not rounded outwards, so ends that only just cross prove nothing.
+            if (known[0] - known[1] > EXACT * np.minimum(np.abs(known[0]), np.abs(known[1]))).any():
                 return None
+            known = np.minimum(*known), np.maximum(*known)
             region, before = replace(region, lower=known[0], upper=known[1]).relaxed(), implied.shape[0]
             pairs = zip(graph.layers, ends.args, strict=True)
             found = [
@@ -56,7 +58,7 @@ def tightened(graph: Graph, pool: Pool, cutoff: float = -np.inf) -> tuple[Graph,
         if implied.shape[0] == before:
             break
     try:
-        lower, upper = _by_solving(graph, region, pool)
+        lower, upper = _by_solving(graph, region, pool, ask_if_empty=cutoff == -np.inf and implied.shape[0] > 0)
     except _Empty:
         return None
     return _without_idle_rows(replace(graph, lower=lower, upper=upper)), implied
@@ -114,7 +116,7 @@ def _implied(layer: Layer, args: list[Box], known: Box, forward: Box) -> list[Ma
     return rows
 
 
-def _by_solving(graph: Graph, region: Region, pool: Pool) -> Box:
+def _by_solving(graph: Graph, region: Region, pool: Pool, ask_if_empty: bool) -> Box:
     """Close infinite ends of the variables, and find the sign of each denominator that intervals leave open."""
     budget = [_MOST_SOLVES if len(region.equal) else 0]
 
@@ -126,6 +128,8 @@ def _by_solving(graph: Graph, region: Region, pool: Pool) -> Box:
             return found.bound if budget[0] >= 0 else np.inf
         return np.inf
 
+    if ask_if_empty:
+        most(np.zeros(graph.width))
     lower, upper = (end[1 : 1 + graph.size].copy() for end in (region.lower, region.upper))
     for sign, bound in ((-1, lower), (1, upper)):
         for j in np.flatnonzero(np.isinf(bound))[:_MOST_SOLVES]:

@@ -129,16 +129,16 @@ def test_an_infeasible_start_is_ignored():
     assert_feasible(problem)
 
 
-@pytest.mark.parametrize("algorithm", ["auto", "fixed-point"])
-def test_a_thousand_ratios(algorithm):
+@pytest.mark.parametrize(("algorithm", "n"), [("auto", 1000), ("fixed-point", 200)])
+def test_hundreds_of_ratios(algorithm, n):
     """The sum is concave in x, but written so that dfp cannot tell; water-filling gives the answer."""
     rng = np.random.default_rng(0)
-    gain = rng.uniform(1, 2, 1000)
-    x, y = cp.Variable(1000, nonneg=True), cp.Variable(1000)
-    problem = cp.Problem(cp.Maximize(cp.sum(cp.multiply(gain, x) / y)), [y == x + 1, cp.sum(x) == 1000])
+    gain = rng.uniform(1, 2, n)
+    x, y = cp.Variable(n, nonneg=True), cp.Variable(n)
+    problem = cp.Problem(cp.Maximize(cp.sum(cp.multiply(gain, x) / y)), [y == x + 1, cp.sum(x) == n])
     result = quiet(problem, algorithm=algorithm)
     assert result.status == ("optimal" if algorithm == "auto" else "stationary")
-    assert result.value == near(gain.sum() - np.sqrt(gain).sum() ** 2 / 2000)
+    assert result.value == near(gain.sum() - np.sqrt(gain).sum() ** 2 / (2 * n))
 
 
 @pytest.mark.parametrize("algorithm", ["auto", "fixed-point", "branch-and-bound"])

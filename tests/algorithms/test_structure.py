@@ -5,7 +5,17 @@ import itertools
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import assert_feasible, assert_no_worse, assert_optimal, best_on_grid, market, near, quiet, seeds
+from helpers import (
+    assert_feasible,
+    assert_no_worse,
+    assert_optimal,
+    best_on_grid,
+    market,
+    near,
+    quiet,
+    random_sum,
+    seeds,
+)
 from scipy.optimize import minimize
 
 import dfp
@@ -136,6 +146,21 @@ def test_assortment(seed):
     shelves = np.array([shelf for shelf in itertools.product((0, 1), repeat=14) if sum(shelf) <= 4]).T
     best = ((appeal * price) @ shelves / (appeal @ shelves + 1)).sum(axis=0).max()
     assert_optimal(cp.Problem(cp.Maximize(cp.sum((appeal * price) @ x / (appeal @ x + 1))), [cp.sum(x) <= 4]), best)
+
+
+def test_a_time_limit_is_spent_on_restarts():
+    problem = random_sum(60, 40)[0]
+    once, restarted = quiet(problem), quiet(problem, time_limit=1000)
+    assert once.value <= restarted.value == near(problem.objective.value) and restarted.value < restarted.bound < np.inf
+    assert (restarted.status, restarted.algorithm) == ("stationary", "fixed-point")
+
+
+def test_floors_on_rates_that_clash():
+    sinr, p = channel(np.random.default_rng(0), 5), cp.Variable(5, bounds=[0, 1])
+    fairest = np.log1p(dfp.solve(cp.Maximize(cp.min(sinr(p)))).value)
+    for share, status in ((0.9, "optimal"), (1.01, "infeasible")):
+        rates = cp.log(1 + sinr(p))
+        assert dfp.solve(cp.Maximize(cp.sum(rates)), [rates >= share * fairest]).status == status
 
 
 def test_many_links_get_a_good_point_and_a_finite_bound():

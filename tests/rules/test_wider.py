@@ -114,6 +114,8 @@ def test_beamforming(seed):
     budget = least_power(H, 2.0)
     assert_optimal(cp.Problem(cp.Minimize(power), [each >= 2 for each in sinr]), budget)
     assert_optimal(cp.Problem(cp.Maximize(cp.minimum(*sinr)), [power <= budget]), 2)
+    t = cp.Variable(nonneg=True)
+    assert_optimal(cp.Problem(cp.Maximize(t), [power <= budget, *(each >= t for each in sinr)]), 2)
 
 
 def test_a_parameter_can_take_the_free_phase_away():

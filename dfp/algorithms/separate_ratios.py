@@ -1,5 +1,6 @@
-"""When a relaxation is unbounded: which ratio has no limit, and is the problem itself unbounded?"""
+"""Each ratio by itself: the bound that their optima add up to, and which has no limit."""
 
+import time
 from contextlib import suppress
 from dataclasses import replace
 
@@ -7,7 +8,7 @@ import numpy as np
 from cvxpy.error import SolverError
 
 from dfp.algorithms.charnes_cooper import charnes_cooper
-from dfp.backends.solution import Termination
+from dfp.backends.solution import Stop, Termination
 from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
 from dfp.program.ratios import CONVEX
@@ -23,11 +24,7 @@ def find_unbounded_ratio(p: Standard, run: Run) -> tuple[int, Outcome | None]:
     for i in range(p.count):
         one = np.arange(p.count) == i
         for sign in (1, -1) if p.exact[i] else (1,):
-            num = sign * arrays.take(p.num, one)
-            others = p.limit_den.join(p.den.take(~one))
-            alone = replace(
-                p, kind=Kind.SINGLE, region=p.region.relaxed(), num=num, den=p.den.take(one), limit_den=others
-            )
+            alone = _alone(p, one, sign)
             with suppress(SolverError):
                 if charnes_cooper(alone, run.aside()).end is not Termination.UNBOUNDED:
                     continue
@@ -38,6 +35,25 @@ def find_unbounded_ratio(p: Standard, run: Run) -> tuple[int, Outcome | None]:
                         note = "The ratio {ratio} has no limit, and the rest of the objective does not make up for it."
                         return index, replace(found, point=run.point, note=note)
     return index, None
+
+
+def bound_by_terms(p: Standard, run: Run) -> None:
+    """Tighten the bound on a sum to that of its terms, each at its own best. It may take half of the time left."""
+    pool, deadline = run.pool, run.pool.deadline
+    pool.deadline = 0.5 * (time.perf_counter() + deadline)
+    try:
+        with suppress(SolverError, Stop):
+            total = pool.solve(p.region.relaxed(), np.where(p.ratio_columns, 0.0, p.cost)).bound
+            for i, weight in enumerate(p.cost[p.column]):
+                total += weight * charnes_cooper(_alone(p, np.arange(p.count) == i, 1), run.aside()).bound
+            run.tighten(total if total >= run.value else np.inf)
+    finally:
+        pool.deadline = deadline
+
+
+def _alone(p: Standard, one: Array, sign: int) -> Standard:
+    num, others = sign * arrays.take(p.num, one), p.limit_den.join(p.den.take(~one))
+    return replace(p, kind=Kind.SINGLE, region=p.region.relaxed(), num=num, den=p.den.take(one), limit_den=others)
 
 
 def _others_hold(p: Standard, point: Array, free: Array) -> Matrix:
