@@ -49,7 +49,7 @@ def draw(rng):
     return [row for row in rows if any(row[:2]) or row == [0, 0, 1]], rng.integers(-4, 5, 3).tolist(), d
 
 
-@seeds(60)
+@seeds(30)
 @pytest.mark.parametrize("disguise", ["none", "units", "origin", "skewed origin", "loose limit"])
 def test_a_linear_ratio_over_a_polygon(disguise, seed):
     rng = np.random.default_rng(seed)

@@ -102,17 +102,20 @@ def execute(p: Standard, name: str, run: Run) -> Outcome:
         except Degenerate:
             pass
         run.point, run.value = None, -np.inf
-    return integer_search(p, run, lambda node, aside: _continuous(node, aside, CHARNES_COOPER))
+    return integer_search(p, run, lambda node, aside: _continuous(node, aside, CHARNES_COOPER, run.value))
 
 
-def _continuous(p: Standard, run: Run, name: str) -> Outcome:
+def _continuous(p: Standard, run: Run, name: str, to_beat: float = -np.inf) -> Outcome:
+    """One that cannot reach `to_beat` gives only its bound."""
     if p.kind is Kind.CONVEX:
         return settle(p, convex(p, run), run)
     if p.kind is Kind.MAX_MIN:
         method = max_min
     else:  # with one ratio, the fixed point is Dinkelbach's iteration and the root node is Charnes-Cooper
         method = {DINKELBACH: dinkelbach, FIXED_POINT: dinkelbach, SIMPLEX: simplex}.get(name, charnes_cooper)
-    outcome = settle(p, method(p, run), run)
+    if (outcome := method(p, run)).end is Termination.SOLVED and outcome.bound < to_beat:
+        return Outcome(Termination.SOLVED, bound=outcome.bound)
+    outcome = settle(p, outcome, run)
     if outcome.duals is None or outcome.weights is None or outcome.point is None:
         return outcome if outcome.duals is None else replace(outcome, duals=None)
     size = float(arrays.combine(outcome.weights, p.den.forms) @ outcome.point)

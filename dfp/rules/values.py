@@ -88,7 +88,8 @@ def _value(node: Expression) -> Any:
 
 def _is_simple(node: Expression) -> bool:
     """Whether CVXPY's `value` is just `numeric` of the arguments' values."""
-    return _is_plain_atom(type(node)) and 0 not in node.shape
+    kind: type = type(node)
+    return _is_plain_atom(kind) and 0 not in node.shape
 
 
 @cache

@@ -54,6 +54,10 @@ class Indicators:
         inner = region.keep(~touched, np.ones(len(region.cones), bool))
         # A cap that the other rows imply would only add a row to every node.
         self._needed = proved_box(inner, rounds=1)[1][self._x] > self._caps * (1 + ZERO)
+        sizes = np.sqrt(np.bincount((conic := region.measured_conic).indices, conic.data**2, width))[self._x]
+        # How much of the cones, such as a risk, each x makes up when its h is 1.
+        self.weights = np.ones(width)
+        self.weights[self.columns] = sizes * self._caps if sizes.all() else 1.0
         self._smaller = p.over(inner).on_columns(self._kept) if len(self.columns) else p
 
     def propagate(self, lower: Array, upper: Array) -> bool:

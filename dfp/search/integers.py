@@ -100,7 +100,9 @@ class _Search:
                 moved[indicators.columns] = 0.0
                 inside = not moved.any()
             found = parent if inside else self._solve(indicators.without(low, high))
-            if found is not None and found.end is Termination.INFEASIBLE:
+            if found is not None and (
+                found.end is Termination.INFEASIBLE or (found.point is None and found.bound <= self.run.cutoff)
+            ):
                 return found
             if found is not None and found.end is Termination.SOLVED and found.point is not None:
                 point = found.point if inside else indicators.widen(found.point)
@@ -133,11 +135,11 @@ class _Search:
                 self.best = replace(found, point=point)
 
     def _branch(self, box: Box, values: Array) -> list[Box]:
-        """The largest open indicator is the one whose loss costs most, so both of its branches soon close."""
+        """The weightiest open indicator is the one whose loss costs most, so both of its branches soon close."""
         open_shares = np.where(self.is_indicator & (box[0] < box[1]) & (values < 1 - WHOLE), values, 0.0)
         if open_shares.max() <= ZERO or np.abs(values - np.round(values))[~self.is_indicator].max(initial=0.0) > WHOLE:
             return split(box, values)
-        return _halves(box, int(np.argmax(open_shares)), 0.0)[::-1]
+        return _halves(box, int(np.argmax(open_shares * self.indicators.weights[self.columns])), 0.0)[::-1]
 
     def _solve(self, p: Standard) -> Outcome | None:
         try:

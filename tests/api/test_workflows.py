@@ -104,7 +104,7 @@ def test_reformulation_at_the_edges():
 )
 def test_other_solvers(build, solver, algorithm):
     problem, _, best = build()
-    assert_optimal(problem, best, solver=solver, algorithm=algorithm)
+    assert_optimal(problem, best, solver=solver, algorithm=algorithm, **{"max_iters": 5000} if solver == "SCS" else {})
     assert problem.solver_stats.solver_name == solver.upper()
     if solver == "SCS":
         found = [c.dual_value for c in problem.constraints]

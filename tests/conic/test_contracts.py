@@ -12,6 +12,7 @@ from cvxpy.reductions.solution import Solution
 
 from dfp.conic import compiler, cone_data
 from dfp.program import arrays
+from dfp.program.functions import is_even_power
 from dfp.rules import atoms
 
 
@@ -97,6 +98,21 @@ def test_expression_nodes():
     assert [atoms.exponent(node) for node in (cp.sqrt(a), cp.inv_pos(a), cp.square(a))] == [0.5, -1, 2]
     assert isinstance(cp.pos(a), cp.maximum) and isinstance(cp.neg(a).args[0], cp.minimum)
     assert isinstance(a / a, atoms.AffineAtom) and cp.log(a).is_incr(0) and (-a).is_decr(0)
+
+
+def test_private_attributes_that_dfp_reads():
+    x = cp.Variable(2)
+    assert x.canonical_form and "_lazy_canonical_form" in vars(x)
+    assert type(cp.exp(x))._value_impl is atoms.Atom._value_impl and hasattr(x <= 1, "_expr")
+    support = cp.suppfunc(x, [x <= 1])
+    assert support(cp.Variable(2))._parent is support
+
+
+def test_only_powers_of_two_take_a_negative_base():
+    x = cp.Variable()
+    for p in (1.5, 2, 3, 4, 4.0, 6, 8):
+        cp.Problem(cp.Minimize(x**p + x)).solve(solver="CLARABEL")
+        assert (x.value < -0.1) == is_even_power(p)
 
 
 def test_a_matrix_made_without_scipys_checks():

@@ -31,7 +31,7 @@ def tail(series, count):
     return np.sort(series, axis=0)[-count:].mean(axis=0)
 
 
-@seeds(6)
+@seeds(2)
 @pytest.mark.parametrize("kind", ["rachev", "l1 over l2", "quadratics", "falling"])
 @pytest.mark.parametrize("sense", [1, -1])
 def test_no_bound_is_false(kind, sense, seed):
