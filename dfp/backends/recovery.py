@@ -155,7 +155,10 @@ class _Evidence:
 
 def _better(a: Solution, b: Solution) -> Solution:
     """A stalled solve often has a good point or good multipliers, but not both; so take the best of each."""
-    dual = min(a, b, key=lambda found: found.bound)
+    dual, other = sorted((a, b), key=lambda found: found.bound)
+    # A bound charges its residuals at its own point, so a far better point elsewhere can refute it.
+    if other.accurate and other.value - other.error > dual.bound:
+        dual = other
 
     def error(found: Solution) -> float:
         own_gap = found.bound - found.value

@@ -168,7 +168,8 @@ class Attempts:
 
 def _combined(answers: list[Answer], sense: int) -> Answer | None:
     """One attempt's bound may prove another's point."""
-    bound = sense * min(sense * answer.bound for answer in answers)
+    # A bound that was raised to meet its own point proves nothing.
+    bound = sense * min((sense * answer.bound for answer in answers if answer.bound != answer.value), default=np.inf)
     for answer in answers:
         if answer.value is not None and 0 <= (gap := sense * (bound - answer.value)) <= answer.allowed_gap:
             relative = answer.gap * gap / abs(answer.bound - answer.value) if math.isfinite(answer.gap) and gap else 0.0

@@ -121,6 +121,7 @@ class StatusCheck:
             else:
                 raise cp.SolverError(f"The solver's answer failed the check: {self._complaint(seen)}")
         gap = self._units.gap(seen.value, bound, outcome.value)
+        refuted = self._sense * (seen.value - bound) > allowed
         if self._sense * (seen.value - bound) > 0:
             bound = seen.value if status in (Status.OPTIMAL, Status.OPTIMAL_INACCURATE) else self._sense * np.inf
         elif abs(seen.value - bound) <= 50 * ROUNDING * abs(seen.value):
@@ -130,7 +131,7 @@ class StatusCheck:
             answer,
             duals=self._duals(),
             improvable=improvable,
-            allowed_gap=allowed if usable else -1.0,
+            allowed_gap=allowed if usable and not refuted else -1.0,
             gap=gap if status is Status.OPTIMAL_INACCURATE else answer.gap,
         )
 

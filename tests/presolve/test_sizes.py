@@ -35,6 +35,11 @@ def test_a_far_limit_hides_neither_a_vertex_nor_a_clash(limit):
     assert quiet(cp.Maximize(ratio), [*within, z[0] <= -1]).status == "infeasible"
 
 
+def test_an_optimum_of_zero_over_a_guard():
+    x, y = cp.Variable(bounds=[1, 2]), cp.Variable(bounds=[1, 10_000])
+    assert_value(cp.Maximize((2 * x - y - 3) / (y - 0.999999)), [], 0)
+
+
 def test_guards():
     b, x = cp.Variable(3, boolean=True), cp.Variable(bounds=[0, 1])
     assert_value(cp.Minimize(np.array([3.0, 4, 5]) @ b / (cp.sum(b) + 1e-9)), [], 0)
