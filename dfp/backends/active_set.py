@@ -15,6 +15,7 @@ from dfp.program.arrays import Array
 from dfp.program.region import Duals, Region
 
 _MOST_COLUMNS, _MOST_ROWS = 700, 3000  # DAQP's dense algebra is plain loops
+_MOST_IF_SPARSE = 200  # columns; beyond them a sparse factorisation is the faster
 _INFINITE, _EQUALITY, _INFEASIBLE = 1e30, 5, -1  # DAQP's own codes
 
 
@@ -44,7 +45,11 @@ class ActiveSet:
         self._otherwise = otherwise
 
     def propose(self, region: Region, cost: Array, deadline: float, effort: int) -> Proposal:
-        small = region.width <= _MOST_COLUMNS and max(len(region.equal), region.conic.shape[0]) <= _MOST_ROWS
+        sparse = bool(region.cones) and region.cones[0].form is None and 4 * region.conic.nnz < region.width**2
+        small = (
+            region.width <= (_MOST_IF_SPARSE if sparse else _MOST_COLUMNS)
+            and max(len(region.equal), region.conic.shape[0]) <= _MOST_ROWS
+        )
         found = (_linear if region.is_linear else _least_norm)(region, cost) if small else None
         return found or self._otherwise.propose(region, cost, deadline, effort)
 

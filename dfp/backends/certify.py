@@ -16,7 +16,7 @@ from dfp.program.arrays import Array
 from dfp.program.region import Duals, Region
 
 # In turn: the share below which multipliers are dropped as noise, and how many repairs may follow.
-_POLISHES = ((0.0, 1), (0.0, 2), (CERTIFIED, 3), (1e-5, 3))
+_POLISHES = ((0.0, 1), (0.0, 6), (CERTIFIED, 3), (1e-5, 3))
 _FAR = 100  # a scaled bound beyond this can turn noise into a charge that matters
 
 
