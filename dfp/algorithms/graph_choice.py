@@ -33,7 +33,7 @@ FEW = "few variables, searched over boxes"
 LARGE = "too large to split or search; local optima from several starts, and a bound"
 ALGORITHMS = {GEOMETRIC: choice.CONVEX, LARGE: choice.FIXED_POINT}
 FEW_RATIOS = 6  # up to here the lifted search is a real alternative
-_FEW_VARIABLES, _MOST_VARIABLES = 12, 64
+_FEW_VARIABLES, _FEW_INTEGERS, _MOST_VARIABLES = 12, 32, 64
 _MOST_ROWS = 20  # for a local search on the graph to beat the fixed point's convex solves
 _STARTS = 12
 
@@ -78,7 +78,9 @@ def structure(graph: Graph, standard: Standard | None, nonconvex: bool, local_on
     if _denominators_keep_off_zero(graph) and (boxed or _loses_only(graph)):
         if size <= 3 or (size <= _FEW_VARIABLES and (size <= count or not standard.region.is_linear)):
             return FEW
-        if size <= _MOST_VARIABLES and boxed and (graph.integer.all() or (has_logs and size <= 2 * count)):
+        if boxed and graph.integer.all() and size <= max(_FEW_INTEGERS, min(count, _MOST_VARIABLES)):
+            return FEW
+        if size <= _MOST_VARIABLES and boxed and has_logs and size <= 2 * count:
             return FEW
     return LARGE if count > MOST_RATIOS and not choice.splits(standard) else ""
 

@@ -17,7 +17,7 @@ from dfp.program.arrays import Array
 from dfp.program.graph import Forms, Graph
 from dfp.search.box_branching import errors_by_variable, knees_in
 
-_CLIMBS = 3
+_CLIMBS = 3  # steps of the reference point; over whole numbers, more than one do not pay
 _MOST_PRICED = 24  # rows whose multipliers are tuned in every box
 
 
@@ -75,10 +75,10 @@ class BoxBounder:
     def bound(self, boxes: Boxes, cutoff: float) -> tuple[Boxes, Array, Array]:
         """The boxes that may hold a point above `cutoff`, smaller; how much to gain by each split; and the knees."""
         boxes, ranges = self._shrink(boxes, cutoff)
-        for turn in range(_CLIMBS):
+        for turn in range(climbs := 1 if self.graph.integer.all() else _CLIMBS):
             reference = self.graph.values(boxes.reference)[1]
             boxes, model, reached = self._linearise(
-                boxes, ranges, reference, cutoff, tune=turn == 0 or turn == _CLIMBS - 1
+                boxes, ranges, reference, cutoff, tune=turn == 0 or turn == climbs - 1
             )
             slopes = model[1 : 1 + self.graph.size]
             step = 0.5 ** (turn + 2) * (boxes.upper - boxes.lower)
