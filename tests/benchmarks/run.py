@@ -2,7 +2,7 @@
 
     python tests/benchmarks/run.py [section ...]
 
-With no section named, all of them run and the page and its plot are rewritten. That takes about 20 minutes.
+With no section named, all of them run and the page and its plot are rewritten. That takes about 25 minutes.
 """
 
 import os
@@ -269,10 +269,11 @@ def draw(rows):
     figure, ax = plt.subplots(figsize=(9, 0.27 * len(rows) + 1), layout="constrained")
     for place, row in enumerate(rows[::-1]):
         ax.barh(place, row.speedup - 1, left=1, color="C0" if row.speedup >= 1 else "C3")
-        ax.plot(np.array(row.theirs) / row.ours, [place] * len(row.ours), "k.", markersize=3)
+        each = np.array(row.theirs) / row.ours
+        ax.plot([each.min(), each.max()], [place, place], "k|-", markersize=3, linewidth=0.6)
     ax.set_yticks(range(len(rows)), [f"{row.work} ({row.peer})" for row in rows[::-1]], fontsize=8)
     ax.axvline(1, color="k", linewidth=0.8)
-    ax.set(xscale="log", xlabel="peer's time / dfp's time (a dot for each seed)", ylim=(-0.6, len(rows) - 0.4))
+    ax.set(xscale="log", xlabel="peer's time / dfp's time (with the range over seeds)", ylim=(-0.6, len(rows) - 0.4))
     figure.savefig(DOCS / "performance.png", dpi=110)
 
 
