@@ -123,7 +123,9 @@ class _Newton:
         p, run = self.p, self.run
         size = 1.0 if run.point is None else p.d @ run.point
         # A mixed-integer solver's tolerance could hide a point whose denominator is tiny.
-        excess = found.bound + (found.noise if p.region.has_integers and self.floor < SMALL_VALUE * size else 0.0)
+        excess = found.bound + (
+            found.noise if p.region.has_integers and self.floor < SMALL_VALUE * max(size, 1.0) else 0.0
+        )
         # Where 0 / 0 is feasible F is never negative, so above the best point it need only cancel.
         cancels = p.region.is_linear and not p.region.has_integers and not self.floor and q > run.value
         if excess <= (found.noise if cancels else 0.0):

@@ -146,7 +146,9 @@ class _Iteration:
         self._offer(found.point[:-1])
         floors = (p.den.floor / self.weights).min()
         # A mixed-integer solver's tolerance could hide a point whose denominators are tiny.
-        excess = found.bound + (found.noise if p.region.has_integers and floors < SMALL_VALUE else 0.0)
+        excess = found.bound + (
+            found.noise if p.region.has_integers and min(floors, p.den.floor.min()) < SMALL_VALUE else 0.0
+        )
         rounding = (
             found.noise if p.region.is_linear and not p.region.has_integers and q > run.value and not floors else 0.0
         )

@@ -86,7 +86,7 @@ class _Check:
         self._constants = Terms(at, lambda _, size: 0 * size)
         self._beside_others = Terms(at, lambda _, size: np.maximum(size, _RESOLUTION * size.max(initial=0.0)))
         self._in_range = Terms(at, lambda v, size: np.maximum(size, _RESOLUTION * self._known_ranges.get(v.id, 1.0)))
-        self._strict = False
+        self._strict = self._near_zero = False
 
     @cached_property
     def _known_ranges(self) -> Mapping[int, Any]:
@@ -96,6 +96,7 @@ class _Check:
         size = np.abs(self._at(denominator))
         if not near_zero:
             return bool((~(size > 0) & used).any())
+        self._near_zero = True
         self._strict |= bool(((size <= FEASIBLE * self._in_range(denominator)) & used).any())
         return bool((~(size > 0.25 * ROUNDING * self._terms(denominator)) & used).any())
 
@@ -105,7 +106,7 @@ class _Check:
         if not (worst := float(breach.max(initial=0.0))) > 0:
             return 0.0 if worst == 0 else np.inf
         rounding = float((breach / (np.abs(self._at(constraint.args[1])) + TINY)).max()) if compares else np.inf
-        if rounding <= 100 * ROUNDING:
+        if rounding <= 100 * ROUNDING and not self._near_zero:
             return rounding
 
         def size(terms: Terms) -> Array:
@@ -114,6 +115,13 @@ class _Check:
             )
 
         share = np.where(breach > 0, breach / size(self._terms), 0.0)
+        if self._near_zero and compares:
+            # A breach as large as the variables' own part in it may be all that keeps the denominator off zero.
+            with holding(variables := constraint.variables(), {v.id: np.zeros(v.shape) for v in variables}):
+                at_zero = Values()(constraint.expr)
+            moved = np.abs(self._at(constraint.expr) - at_zero)
+            tiny = size(self._terms) - size(self._constants) <= FEASIBLE * size(self._constants)
+            share = np.where(tiny & (share > 0.25 * ROUNDING) & (breach > 0.5 * moved) & (moved > 0), 1.0, share)
         for terms in () if self._strict else (self._beside_others, self._in_range):
             if not share.max() <= FEASIBLE:
                 share = np.where(size(self._constants) == 0, np.fmin(share, breach / size(terms)), share)

@@ -48,8 +48,10 @@ def evaluate_point(compiler: Compiler, presolved: Presolved, point: Array) -> Ev
         widths = compiler.values(np.clip(np.nan_to_num(upper - lower, nan=1.0), 0.0, 1.0))
         return {key: np.abs(width.toarray() if sp.issparse(width) else width) for key, width in widths.items()}
 
-    near_zero = bool(model.rewriter.nonzero) or any(
-        ((group.floor <= 0) & (group.forms @ point < SMALL_VALUE)).any() for group in (p.den, p.limit_den)
+    near_zero = (
+        bool(model.rewriter.nonzero)
+        or presolved.reduction.fitted
+        or any(((group.floor <= 0) & (group.forms @ point < SMALL_VALUE)).any() for group in (p.den, p.limit_den))
     )
     seen = evaluate(model, values, ranges, near_zero)
     if (np.isnan(seen.value) or seen.violation == np.inf) and (inside := _into_domains(model, values)) is not None:

@@ -26,6 +26,7 @@ class Reduction:
 
     def __init__(self, program: RatioProgram, run: Run, coordinates: Coordinates) -> None:
         self._program, self._drift = program, 1.0
+        self.fitted = coordinates.point is not None  # to an earlier answer, so that nothing there looks small
         ratios, width = program.ratios, program.region.width
         self._under = arrays.used_columns(width, ratios.num, ratios.den, ratios.root)
         used = ratios.up | ratios.down

@@ -78,6 +78,8 @@ def _value(node: Expression) -> Any:
     """CVXPY takes a perspective at a scale near 0 to be 0, where it is the function of recession."""
     if isinstance(node, cp.perspective) and node.f_recession is not None and np.isclose(node.args[0].value, 0.0):
         return node.f_recession.value
+    if isinstance(node, cp.von_neumann_entr) and node.quad_approx:
+        return _entropy_by_quadrature(np.linalg.eigvalsh(node.args[0].value), *node.quad_approx)
     if (value := node.value) is None and hasattr(node, "opt_vars"):
         # One `partial_optimize` inside another loses track of the variables that it holds fixed.
         node = copy.copy(node)
@@ -86,10 +88,18 @@ def _value(node: Expression) -> Any:
     return value
 
 
+def _entropy_by_quadrature(eigenvalues: Array, points: int, roots: int) -> float:
+    """The approximation that the user asked for, which is what CVXPY optimises, though its `value` is the exact one."""
+    places, weights = np.polynomial.legendre.leggauss(points)
+    positive = eigenvalues[eigenvalues > 0]
+    step = positive[:, None] ** -(0.5**roots) - 1
+    return float(2**roots * positive @ (step / ((places + 1) * step + 2) @ weights))
+
+
 def _is_simple(node: Expression) -> bool:
     """Whether CVXPY's `value` is just `numeric` of the arguments' values."""
     kind: type = type(node)
-    return _is_plain_atom(kind) and 0 not in node.shape
+    return _is_plain_atom(kind) and 0 not in node.shape and not (kind is cp.von_neumann_entr and node.quad_approx)
 
 
 @cache

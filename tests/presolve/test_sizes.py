@@ -40,6 +40,18 @@ def test_an_optimum_of_zero_over_a_guard():
     assert_value(cp.Maximize((2 * x - y - 3) / (y - 0.999999)), [], 0)
 
 
+def test_a_small_gain_beside_a_guard_over_integers():
+    k, b, y = cp.Variable(integer=True, bounds=[0, 5]), cp.Variable(boolean=True), cp.Variable(bounds=[0, 0.01])
+    ratio = (2 * k - 300 * y - 4 * b + 4) / (300 * y + b + 1e-9)
+    assert_value(cp.Maximize(ratio), [3 * k + 400 * y + 2 * b <= 3, 400 * y <= b + 1], 6e9)
+
+
+def test_a_breach_cannot_keep_a_denominator_off_zero():
+    x = cp.Variable(bounds=[-1e8, 1e8])
+    with pytest.raises((dfp.DenominatorError, cp.SolverError)):
+        dfp.solve(cp.Minimize((100 * x - 2) / x), [cp.abs(x - 2) <= 2, 2 * x + 3 <= 3])
+
+
 def test_guards():
     b, x = cp.Variable(3, boolean=True), cp.Variable(bounds=[0, 1])
     assert_value(cp.Minimize(np.array([3.0, 4, 5]) @ b / (cp.sum(b) + 1e-9)), [], 0)
