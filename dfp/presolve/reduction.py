@@ -26,7 +26,8 @@ class Reduction:
 
     def __init__(self, program: RatioProgram, run: Run, coordinates: Coordinates) -> None:
         self._program, self._drift = program, 1.0
-        self.fitted = coordinates.point is not None  # to an earlier answer, so that nothing there looks small
+        # Whether the origin or the units were fitted to the forms or to an earlier answer, so that nothing looks small.
+        self.fitted = coordinates.point is not None or coordinates.centred
         ratios, width = program.ratios, program.region.width
         self._under = arrays.used_columns(width, ratios.num, ratios.den, ratios.root)
         used = ratios.up | ratios.down
