@@ -9,18 +9,18 @@ import cvxpy as cp
 import numpy as np
 
 from dfp._errors import DFPError
-from dfp.algorithms import choice
-from dfp.algorithms.branch_and_bound import MOST_RATIOS
+from dfp.analysis.messages.printing import describe, show
+from dfp.analysis.model import Model, Quotient
 from dfp.api.solve import Given
 from dfp.engine.driver import find_plan
 from dfp.engine.options import Options, as_problem
 from dfp.engine.plan import Plan
 from dfp.engine.stand_ins import with_stand_ins
-from dfp.presolve.presolved import Presolved
-from dfp.presolve.signs import Proof
+from dfp.forms.conic.presolve.presolved import Presolved
+from dfp.forms.conic.presolve.signs import Proof
+from dfp.methods import choice
+from dfp.methods.branch_and_bound import MOST_RATIOS
 from dfp.program.ratios import AFFINE, Ratios
-from dfp.rules.messages.printing import describe, show
-from dfp.rules.model import Model, Quotient
 
 _MOST_SHOWN = 8
 _PROOFS = {
@@ -116,13 +116,13 @@ def _about(quotient: Quotient, entries: np.ndarray, ratios: Ratios, presolved: P
         facts = []
         for group, signs in (
             (presolved.standard.den, presolved.signs),
-            (presolved.cleared.limit_den, presolved.cleared.signs),
+            (presolved.cleared.constraint_den, presolved.cleared.signs),
         ):
             for i in np.flatnonzero(np.isin(group.index, entries)):
                 sign = "positive" if signs.sign[i] > 0 else "negative"
                 sign += "" if signs.floor[i] > 0 or signs.proof[i] == Proof.EXPRESSION else " or zero"
                 facts.append(_PROOFS[signs.proof[i]].format(sign=sign))
         bottom += "; " + ("; ".join(dict.fromkeys(facts)) or "shared with another ratio, or unused")
-        if np.isin(presolved.cleared.limit_den.index, entries).any():
+        if np.isin(presolved.cleared.constraint_den.index, entries).any():
             role += "; compared with a constant, so cleared of its denominator"
     return [f"  numerator:    {top}", f"  denominator:  {bottom}", f"  role:         {role}"]

@@ -3,20 +3,20 @@
 import cvxpy as cp
 
 from dfp._errors import DenominatorError, DFPError
+from dfp.analysis.messages import faults, refusals
+from dfp.analysis.messages.printing import show
+from dfp.analysis.model import RuleSet
 from dfp.engine.options import Options
 from dfp.engine.session import Session
-from dfp.presolve.presolved import Presolved
-from dfp.presolve.signs import Proof
+from dfp.forms.conic.presolve.presolved import Presolved
+from dfp.forms.conic.presolve.signs import Proof
 from dfp.program.standard import Kind
-from dfp.rules.messages import faults, refusals
-from dfp.rules.messages.printing import show
-from dfp.rules.model import Reading
 
 
 def one_ratio(problem: cp.Problem, purpose: str, exposed: bool = False) -> tuple[Session, Presolved]:
     session = Session()
     refusals.require_values(problem.parameters())
-    session.load(problem, Options(), Reading(), exposed=exposed)
+    session.load(problem, Options(), RuleSet(), exposed=exposed)
     return session, require_one_ratio(session, problem, purpose)
 
 

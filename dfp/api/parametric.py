@@ -14,17 +14,17 @@ import cvxpy as cp
 import numpy as np
 
 from dfp._errors import DFPError
-from dfp.algorithms import choice
+from dfp.analysis.messages import faults
 from dfp.api.one_ratio import one_ratio
-from dfp.backends.solution import Termination
-from dfp.certificates.tolerances import EXACT, INTERIOR_ZERO, ZERO
 from dfp.engine.options import as_problem
+from dfp.methods import choice
 from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.ratios import AFFINE, Flaw, RatioFault
 from dfp.program.standard import Standard
-from dfp.rules.messages import faults
-from dfp.search.run import Run
+from dfp.program.tolerances import DIRECT_SOLVE_TOL, INTERIOR_POINT_NOISE, SOLVER_NOISE
+from dfp.search.state import SearchState
+from dfp.verify.solution import Termination
 
 
 class _Line(NamedTuple):
@@ -70,15 +70,15 @@ class Parametric:
         kinks, pairs = [], [(self._line(edge, tight=True), self._line(end, tight=True))]
         while pairs:
             left, right = pairs.pop()
-            if not left.d - right.d > EXACT * abs(left.d):
+            if not left.d - right.d > DIRECT_SOLVE_TOL * abs(left.d):
                 continue
             q = (left.n - right.n) / (left.d - right.d)
             middle = self._line(q, tight=True)
-            if (middle.n - left.n) - q * (middle.d - left.d) <= EXACT * (abs(left.n) + abs(q * left.d)):
+            if (middle.n - left.n) - q * (middle.d - left.d) <= DIRECT_SOLVE_TOL * (abs(left.n) + abs(q * left.d)):
                 kinks.append(q)
             else:
                 pairs += [(left, middle), (middle, right)]
-        margin = ZERO * max(abs(edge), abs(end))
+        margin = SOLVER_NOISE * max(abs(edge), abs(end))
         inside = np.sort([q for q in kinks if edge + margin < q < end - margin])
         return np.sort(inside[np.diff(inside, prepend=-np.inf) > margin] * self._unit)
 
@@ -95,9 +95,9 @@ class Parametric:
                 f"F({q * self._unit:g}) is not a convex problem, as {name} is not affine. Use a q of the other sign."
             )
         if tight and q == 0 and curvature != AFFINE:
-            q = INTERIOR_ZERO * curvature  # at 0 nothing would press the form onto the denominator
+            q = INTERIOR_POINT_NOISE * curvature  # at 0 nothing would press the form onto the denominator
         plain = Standard.convex(p.region, p.n - q * p.d)
-        found = choice.execute(plain, choice.CONVEX, Run(self._session.pool))
+        found = choice.execute(plain, choice.CONVEX, SearchState(self._session.pool))
         if found.end is not Termination.SOLVED or found.point is None:
             return _Line(math.inf if found.end is Termination.UNBOUNDED else -math.inf, math.nan)
         return _Line(float(p.n @ found.point), float(p.d @ found.point))
@@ -107,7 +107,7 @@ class Parametric:
         if math.isfinite(self._line(q).n):
             return q
         p = self._p
-        rays = p.region.relaxed().section(p.d).bounded(np.array([1]), 0.0, 0.0)
+        rays = p.region.relaxed().normalised(p.d).bounded(np.array([1]), 0.0, 0.0)
         found = self._session.pool.solve(rays, np.concatenate([[0.0], p.n]))
         edge = found.value if found.end is Termination.SOLVED else math.inf
         return edge if math.isfinite(edge) and math.isfinite(self._line(edge).n) else math.inf
@@ -116,7 +116,7 @@ class Parametric:
         p, pool = self._p, self._session.pool
         shift = arrays.constants(np.array([k / (self._unit * self._den_size)]), p.region.width)
         shifted = replace(p, num=p.num - shift)
-        found = choice.execute(shifted, choice.fitting(shifted, pool)[0], Run(pool))
+        found = choice.execute(shifted, choice.fitting(shifted, pool)[0], SearchState(pool))
         if found.end is Termination.WRONG_SIGN:
             raise faults.word(RatioFault(Flaw.NEGATIVE_NUMERATOR, found.culprit), self._session.model, [])
         return self._unit * found.value

@@ -8,27 +8,27 @@ import numpy as np
 
 from dfp._errors import DFPError
 from dfp._result import Result
-from dfp.algorithms import choice
-from dfp.algorithms.charnes_cooper import charnes_cooper, section_duals, typical
+from dfp.analysis.messages import faults
+from dfp.analysis.messages.printing import show
 from dfp.api.one_ratio import one_ratio
 from dfp.api.reformulate_dpp import ParametricReformulation
 from dfp.api.solve import deliver
-from dfp.backends.modelled import Modelled
-from dfp.backends.solution import Termination
-from dfp.certificates.tolerances import INTERIOR_ZERO, ZERO
 from dfp.engine.driver import find_answer
 from dfp.engine.monitor import Monitor
 from dfp.engine.objective_map import ObjectiveMap
 from dfp.engine.options import Options, as_problem
 from dfp.engine.status import StatusCheck
+from dfp.methods import choice
+from dfp.methods.charnes_cooper import charnes_cooper, section_duals, typical
 from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.ratios import AFFINE, Flaw, RatioFault
 from dfp.program.region import Duals
 from dfp.program.scaling import substitute, translate
-from dfp.rules.messages import faults
-from dfp.rules.messages.printing import show
-from dfp.search.run import Outcome, Run
+from dfp.program.tolerances import INTERIOR_POINT_NOISE, SOLVER_NOISE
+from dfp.search.state import Claim, SearchState
+from dfp.solvers.modelled import Modelled
+from dfp.verify.solution import Termination
 
 
 class Reformulation:
@@ -48,7 +48,7 @@ class Reformulation:
             )
         self._require_exact()
         self._level = typical(p.region, p.d)
-        self._modelled = Modelled(p.region.section(p.d, self._level), "y")
+        self._modelled = Modelled(p.region.normalised(p.d, self._level), "y")
         self._y = self._modelled.x / (self._level * presolved.den_sizes[0])
         core = model.core_sense * (presolved.offset + (presolved.unit / self._level * p.n) @ self._modelled.x)
         objective = type(model.objective)(core if model.outer is None else model.outer.around(core))
@@ -89,10 +89,12 @@ class Reformulation:
         if y is not None and y[0] <= 0 and p.region.is_cone and p.n[0] == p.d[0] == 0:
             y[0] = 1.0
         monitor = Monitor(Options())
-        if own and (y is None or not y[0] / np.abs(y).max() > INTERIOR_ZERO or y[0] * INTERIOR_ZERO > self._level):
+        if own and (
+            y is None or not y[0] / np.abs(y).max() > INTERIOR_POINT_NOISE or y[0] * INTERIOR_POINT_NOISE > self._level
+        ):
             # Unattained, attained elsewhere, infeasible or unbounded: only further solves can tell.
             return deliver(self._original, monitor, find_answer(self._original, monitor))
-        if y is None or y[0] <= ZERO * np.abs(y).max():
+        if y is None or y[0] <= SOLVER_NOISE * np.abs(y).max():
             raise cp.SolverError("The solution has scale = 0, so it stands for no point. Bound the variables.")
         monitor.algorithm, monitor.solver = choice.CHARNES_COOPER, self._session.pool.in_use
         units = ObjectiveMap.of(self._session.model, self._presolved, monitor.options)
@@ -100,11 +102,11 @@ class Reformulation:
             answer = StatusCheck(self._session, self._presolved, monitor.options, self._outcome(y, units, own)).answer()
         return deliver(self._original, monitor, answer)
 
-    def _outcome(self, y: Array, units: ObjectiveMap, own: bool) -> Outcome:
+    def _outcome(self, y: Array, units: ObjectiveMap, own: bool) -> Claim:
         p, duals = self._presolved.standard, self._modelled.duals()
         value = float(p.n @ y) / self._level
         # The user's solver may be a loose one, so the bound is ours. It holds with more constraints too.
-        outcome = Outcome(Termination.SOLVED, y / y[0], value, charnes_cooper(p, Run(self._session.pool)).bound)
+        outcome = Claim(Termination.SOLVED, y / y[0], value, charnes_cooper(p, SearchState(self._session.pool)).bound)
         if duals is None:
             return outcome
         duals = duals.times(self._level / (self._presolved.unit * units.slope(value)))
@@ -133,8 +135,8 @@ class Reformulation:
         """Over a denominator that is not affine, the transformation is exact only with a numerator >= 0."""
         p = self._presolved.standard
         if p.den.curvature[0] != AFFINE:
-            highest = self._session.pool.solve(p.region, arrays.to_vector(p.num), accuracy=ZERO)
-            if highest.value > -np.inf and highest.value * p.den.curvature[0] < -ZERO:
+            highest = self._session.pool.solve(p.region, arrays.to_vector(p.num), accuracy=SOLVER_NOISE)
+            if highest.value > -np.inf and highest.value * p.den.curvature[0] < -SOLVER_NOISE:
                 raise faults.word(RatioFault(Flaw.NEGATIVE_NUMERATOR, p.den.index[0]), self._session.model, [])
 
 

@@ -7,14 +7,16 @@ import numpy as np
 
 from dfp._errors import DenominatorError, DFPError
 from dfp._result import Result
-from dfp.algorithms import choice
-from dfp.algorithms.charnes_cooper import charnes_cooper
+from dfp.analysis import atoms
+from dfp.analysis.linear import expand
+from dfp.analysis.messages import refusals
+from dfp.analysis.messages.printing import show
+from dfp.analysis.model import RuleSet
+from dfp.analysis.signs import Signs, declared_sign
+from dfp.analysis.tree import Expression, nodes, substitute, varies
+from dfp.analysis.typed import Typed
 from dfp.api.one_ratio import require_one_ratio
 from dfp.api.solve import deliver
-from dfp.backends.modelled import memberships
-from dfp.backends.solution import Termination
-from dfp.backends.standard_cones import StandardCones
-from dfp.certificates.tolerances import INTERIOR_ZERO
 from dfp.engine.driver import find_answer, prove_sign
 from dfp.engine.evaluation import evaluate
 from dfp.engine.monitor import Monitor
@@ -22,16 +24,14 @@ from dfp.engine.options import Options
 from dfp.engine.session import Session
 from dfp.engine.stand_ins import with_stand_ins
 from dfp.engine.status import StatusCheck
-from dfp.presolve.signs import require_fit
-from dfp.rules import atoms
-from dfp.rules.linear import expand
-from dfp.rules.messages import refusals
-from dfp.rules.messages.printing import show
-from dfp.rules.model import Reading
-from dfp.rules.signs import Signs, declared_sign
-from dfp.rules.tree import Expression, nodes, substitute, varies
-from dfp.rules.typed import Typed
-from dfp.search.run import Outcome, Run
+from dfp.forms.conic.presolve.signs import require_fit
+from dfp.methods import choice
+from dfp.methods.charnes_cooper import charnes_cooper
+from dfp.program.tolerances import INTERIOR_POINT_NOISE
+from dfp.search.state import Claim, SearchState
+from dfp.solvers.modelled import memberships
+from dfp.solvers.standard_cones import StandardCones
+from dfp.verify.solution import Termination
 
 _SIGNS = {"positive": 1, "negative": -1}
 
@@ -53,7 +53,7 @@ class ParametricReformulation:
             original.objective, [self._without_ratio(c, denominator) for c in original.constraints]
         )
         with with_stand_ins(original):
-            self._session.load(self._cleared, Options(), Reading(), exposed=True)
+            self._session.load(self._cleared, Options(), RuleSet(), exposed=True)
             self._require_fit(denominator)
             compiler, model, region = self._session.compiler, self._session.model, self._session.program.region
             symbolic, rows, cone_map = compiler.symbolic(StandardCones(region).map)
@@ -87,7 +87,7 @@ class ParametricReformulation:
             raise ValueError("Solve the reformulation's `problem` first; `recover` found no solution to start from.")
         session, monitor, y = self._session, Monitor(Options()), self._y.value
         refusals.require_values(self._original.parameters())
-        session.load(self._cleared, monitor.options, Reading(), exposed=True)
+        session.load(self._cleared, monitor.options, RuleSet(), exposed=True)
         presolved = require_one_ratio(session, self._original, "dfp.reformulate")
         signs = Signs(self._cleared.constraints, prove_sign)
         broken = [part for part, sign in self._limits if signs.proved(part) != sign]
@@ -95,15 +95,15 @@ class ParametricReformulation:
             raise DenominatorError(
                 f"At these values, the denominator {show(part)} does not keep the sign that was promised."
             )
-        own = charnes_cooper(presolved.standard, Run(session.pool))
+        own = charnes_cooper(presolved.standard, SearchState(session.pool))
         solved = None if self.problem.solution is None else self.problem.solution.primal_vars.get(self._y.id)
         extended = y is not None and (solved is None or not np.array_equal(solved, y))
-        if y is None or own.end is not Termination.SOLVED or not y[0] > INTERIOR_ZERO * np.abs(y).max():
+        if y is None or own.end is not Termination.SOLVED or not y[0] > INTERIOR_POINT_NOISE * np.abs(y).max():
             if extended:
                 raise cp.SolverError("The solution has scale = 0, so it stands for no point. Bound the variables.")
             return deliver(self._original, monitor, find_answer(self._original, monitor))
         point = presolved.start(y / y[0])
-        outcome = Outcome(Termination.SOLVED, point, float(presolved.standard.ratios(point)[0]), own.bound)
+        outcome = Claim(Termination.SOLVED, point, float(presolved.standard.ratios(point)[0]), own.bound)
         if extended and self._level.dual_value is not None and session.model.outer is None:
             # The added constraints are out of sight, so their part in the bound is the solver's word.
             claimed = (

@@ -7,9 +7,9 @@ from typing import Any, TypeAlias, Unpack, overload
 import cvxpy as cp
 import numpy as np
 
+from dfp._quiet import quietly
 from dfp._result import Iteration, Result, Status
-from dfp.backends.quiet import quietly
-from dfp.conic.state import publish
+from dfp.analysis.cvxpy_state import publish
 from dfp.engine.answer import Answer
 from dfp.engine.driver import find_answer
 from dfp.engine.monitor import Monitor

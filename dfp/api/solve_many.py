@@ -14,17 +14,17 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from dfp._errors import DFPError
+from dfp._quiet import quietly
 from dfp._result import Iteration, Result, Status
+from dfp.analysis.cvxpy_state import holding
+from dfp.analysis.messages import refusals
 from dfp.api.solve import DOUBTFUL
-from dfp.backends.quiet import quietly
-from dfp.conic.state import holding
 from dfp.engine.display import Bar
 from dfp.engine.driver import find_answer
 from dfp.engine.monitor import Monitor
 from dfp.engine.options import Keywords, NamesItself, Options, as_problem
 from dfp.engine.resolve import Resolver
 from dfp.engine.session import Session
-from dfp.rules.messages import refusals
 
 Scenario = dict[int, Any] | str  # values by parameter id, or what is wrong with it
 _CHUNKS_PER_JOB = 4

@@ -6,12 +6,9 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
+from dfp._budget import Stop
 from dfp._errors import DFPError
 from dfp._result import Status
-from dfp.algorithms import choice
-from dfp.backends import catalogue
-from dfp.backends.solution import Stop, Termination
-from dfp.certificates.tolerances import CERTIFIED, EXACT
 from dfp.engine.answer import Answer, without_point
 from dfp.engine.graph_solve import graph_for, with_graph_bound
 from dfp.engine.monitor import Monitor
@@ -20,12 +17,16 @@ from dfp.engine.options import Options
 from dfp.engine.session import Session
 from dfp.engine.status import PROVED, StatusCheck
 from dfp.engine.warm_start import warm_start
-from dfp.presolve.origin import Coordinates
-from dfp.presolve.presolved import Presolved
+from dfp.forms.conic.presolve.origin import Coordinates
+from dfp.forms.conic.presolve.presolved import Presolved
+from dfp.methods import choice
 from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.standard import Kind
-from dfp.search.run import INFEASIBLE, Outcome
+from dfp.program.tolerances import CERTIFICATE_TOL, DIRECT_SOLVE_TOL
+from dfp.search.state import INFEASIBLE, Claim
+from dfp.solvers import catalogue
+from dfp.verify.solution import Termination
 
 _QUICK = 5.0  # seconds; a longer solve that ends with a point is not repeated
 # After the first attempt: whether to move the origin, to scale, and to take the second algorithm that fits.
@@ -68,7 +69,7 @@ class Attempts:
             if monitor.elapsed > _QUICK or not answer.improvable:
                 break
         hint = f" The data is badly scaled: even after scaling, one row's entries differ by {self._spread:.0e}."
-        hint *= self._spread * CERTIFIED > 1
+        hint *= self._spread * CERTIFICATE_TOL > 1
         if not answers:
             raise cp.SolverError(f"{error}{hint}") from error
         answer, monitor.algorithm = _best_of(answers, self._session.model.sense)
@@ -127,25 +128,25 @@ class Attempts:
                 return StatusCheck(session, sides[0], monitor.options, INFEASIBLE).answer()
         return None if answer is None or answer.improvable else answer
 
-    def _run(self, sides: list[Presolved], name: str) -> list[Outcome]:
+    def _run(self, sides: list[Presolved], name: str) -> list[Claim]:
         session, monitor = self._session, self._monitor
-        outcomes: list[Outcome] = []
+        outcomes: list[Claim] = []
         for presolved in sides:
             known = max((o.value for o in outcomes), default=-np.inf)
             unexplored = np.inf if presolved is not sides[-1] else max((o.bound for o in outcomes), default=-np.inf)
-            run = monitor.watch(
+            state = monitor.watch(
                 session.pool, ObjectiveMap.of(session.model, presolved, monitor.options), (known, unexplored)
             )
             try:
                 if monitor.options.warm_start:
-                    warm_start(session.compiler, presolved, run)
+                    warm_start(session.compiler, presolved, state)
                 monitor.require_iterations()
-                outcomes.append(choice.execute(presolved.standard, name, run))
+                outcomes.append(choice.execute(presolved.standard, name, state))
             except (Stop, KeyboardInterrupt) as stop:
-                outcomes.append(run.outcome(Termination.STOPPED, monitor.stopped_by(stop)))
+                outcomes.append(state.outcome(Termination.STOPPED, monitor.stopped_by(stop)))
             finally:
-                if run.point is not None and run.value > known:
-                    self._last = presolved, run.point
+                if state.point is not None and state.value > known:
+                    self._last = presolved, state.point
             if monitor.in_sweep and outcomes[-1].duals is not None:
                 outcomes[-1] = replace(outcomes[-1], duals=None)
             if outcomes[-1].end in (Termination.STOPPED, Termination.UNBOUNDED):
@@ -211,16 +212,16 @@ def _choose(presolved: Presolved, session: Session, monitor: Monitor, second: bo
     return names[0] if too_many else options.algorithm
 
 
-def _better_side(sides: list[Presolved], outcomes: list[Outcome]) -> tuple[Presolved, Outcome]:
+def _better_side(sides: list[Presolved], outcomes: list[Claim]) -> tuple[Presolved, Claim]:
     """Both sides of a denominator share their units, so their outcomes compare."""
     if len(sides) == 1:
         return sides[0], outcomes[0]
 
-    def merit(pair: tuple[Presolved, Outcome]) -> tuple[bool, float]:
+    def merit(pair: tuple[Presolved, Claim]) -> tuple[bool, float]:
         outcome = pair[1]
         attained = outcome.end is Termination.SOLVED and outcome.point is not None
         return outcome.end is Termination.WRONG_SIGN, outcome.value + (
-            100 * EXACT * max(abs(outcome.value), EXACT) if attained else 0.0
+            100 * DIRECT_SOLVE_TOL * max(abs(outcome.value), DIRECT_SOLVE_TOL) if attained else 0.0
         )
 
     presolved, best = max(zip(sides, outcomes, strict=False), key=merit)

@@ -6,7 +6,9 @@ import cvxpy as cp
 import numpy as np
 
 from dfp._result import Status
-from dfp.algorithms import choice
+from dfp.analysis.messages.printing import show
+from dfp.analysis.model import RuleSet
+from dfp.analysis.signs import Prover
 from dfp.engine.answer import Answer
 from dfp.engine.attempts import Attempts
 from dfp.engine.graph_solve import graph_for
@@ -15,10 +17,8 @@ from dfp.engine.options import Options
 from dfp.engine.plan import Plan
 from dfp.engine.session import Session
 from dfp.engine.status import OutsideDomain
-from dfp.presolve.signs import require_fit
-from dfp.rules.messages.printing import show
-from dfp.rules.model import Reading
-from dfp.rules.signs import Prover
+from dfp.forms.conic.presolve.signs import require_fit
+from dfp.methods import choice
 
 
 class ConicRoute:
@@ -33,7 +33,7 @@ class ConicRoute:
 
     def plan(self, options: Options, with_values: bool) -> Plan:
         session = self._session
-        session.load(self._problem, options, Reading(self._wider), self._prove)
+        session.load(self._problem, options, RuleSet(self._wider), self._prove)
         model, ratios = session.model, session.program.ratios
         if not with_values:
             used = ratios.take(ratios.up | ratios.down)
@@ -58,7 +58,7 @@ class ConicRoute:
         for confined in (False, True):
             monitor.log.section("Compilation")
             session.load(
-                self._problem, options, Reading(self._wider, side, confined), self._prove, exposed=options.warm_start
+                self._problem, options, RuleSet(self._wider, side, confined), self._prove, exposed=options.warm_start
             )
             region = session.program.region
             monitor.log.say(

@@ -5,14 +5,14 @@ import math
 import cvxpy as cp
 
 from dfp._result import Status
-from dfp.algorithms import choice
+from dfp.analysis.messages.printing import show
+from dfp.analysis.typed import Typed
 from dfp.engine.answer import Answer, without_point
 from dfp.engine.evaluation import evaluate
 from dfp.engine.monitor import Monitor
 from dfp.engine.options import Options
 from dfp.engine.plan import Plan
-from dfp.rules.messages.printing import show
-from dfp.rules.typed import Typed
+from dfp.methods import choice
 
 
 class ConstantRoute:

@@ -7,6 +7,9 @@ import cvxpy as cp
 import numpy as np
 
 from dfp._errors import DenominatorError, DFPError
+from dfp.analysis.messages import refusals
+from dfp.analysis.model import RuleSet
+from dfp.analysis.tree import Expression
 from dfp.engine.answer import Answer
 from dfp.engine.conic_route import ConicRoute
 from dfp.engine.constant_route import ConstantRoute
@@ -17,9 +20,6 @@ from dfp.engine.options import Options
 from dfp.engine.plan import Plan, Route
 from dfp.engine.quadratic_route import QuadraticRoute
 from dfp.engine.session import Session
-from dfp.rules.messages import refusals
-from dfp.rules.model import Reading
-from dfp.rules.tree import Expression
 
 T = TypeVar("T")
 
@@ -83,7 +83,7 @@ def prove_sign(part: Expression, constraints: list[cp.Constraint]) -> int:
     """The sign that presolve proves for the part as a denominator, or 0."""
     session, turn = Session(), 1 if part.is_convex() else -1
     try:
-        session.load(cp.Problem(cp.Minimize(0), [*constraints, 0 / (turn * part) >= -1]), Options(), Reading())
+        session.load(cp.Problem(cp.Minimize(0), [*constraints, 0 / (turn * part) >= -1]), Options(), RuleSet())
         sides = session.sides()
     except (DFPError, cp.SolverError):
         return 0

@@ -6,16 +6,16 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
+from dfp.analysis import atoms
+from dfp.analysis.rewrites.homogeneous import unpromoted
+from dfp.analysis.tree import flat
+from dfp.analysis.typed import Typed
 from dfp.engine.answer import Answer
 from dfp.engine.conic_route import ConicRoute
 from dfp.engine.evaluation import evaluate
 from dfp.engine.monitor import Monitor
 from dfp.engine.options import Options
 from dfp.engine.plan import Plan
-from dfp.rules import atoms
-from dfp.rules.spellings.homogeneous import unpromoted
-from dfp.rules.tree import flat
-from dfp.rules.typed import Typed
 
 
 class EpigraphRoute:

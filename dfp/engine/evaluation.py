@@ -13,15 +13,15 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from dfp._quiet import quietly
 from dfp._result import Ratio
-from dfp.backends.quiet import quietly
-from dfp.certificates.tolerances import FEASIBLE, ROUNDING, TINY
-from dfp.conic.state import holding
+from dfp.analysis import atoms
+from dfp.analysis.cvxpy_state import holding
+from dfp.analysis.tree import Expression, nodes, varies
+from dfp.analysis.typed import Typed
+from dfp.analysis.values import Terms, Values
 from dfp.program.arrays import Array
-from dfp.rules import atoms
-from dfp.rules.tree import Expression, nodes, varies
-from dfp.rules.typed import Typed
-from dfp.rules.values import Terms, Values
+from dfp.program.tolerances import ACCUMULATED_ROUNDING, FEASIBILITY_TOL, ROUNDING, TINY
 
 _RESOLUTION = 0.02  # the part of its range that a variable at zero counts as
 Ranges = Callable[[], Mapping[int, Any]]
@@ -40,7 +40,7 @@ class Evaluation:
 
     @property
     def feasible(self) -> bool:
-        return self.zero is None and self.violation <= FEASIBLE
+        return self.zero is None and self.violation <= FEASIBILITY_TOL
 
 
 def evaluate(
@@ -69,7 +69,7 @@ def has_pole(model: Typed, values: Mapping[int, Any]) -> bool:
             return True
     with holding(model.variables, values), np.errstate(all="ignore"):
         terms = Terms(at := Values(), lambda _, size: size)
-        return not all((np.abs(at(d)) > FEASIBLE * terms(d)).all() for d in denominators)
+        return not all((np.abs(at(d)) > FEASIBILITY_TOL * terms(d)).all() for d in denominators)
 
 
 def _ratio(top: Array, bottom: Array) -> Ratio:
@@ -97,7 +97,7 @@ class _Check:
         if not near_zero:
             return bool((~(size > 0) & used).any())
         self._near_zero = True
-        self._strict |= bool(((size <= FEASIBLE * self._in_range(denominator)) & used).any())
+        self._strict |= bool(((size <= FEASIBILITY_TOL * self._in_range(denominator)) & used).any())
         return bool((~(size > 0.25 * ROUNDING * self._terms(denominator)) & used).any())
 
     def violation(self, constraint: cp.Constraint) -> float:
@@ -106,7 +106,7 @@ class _Check:
         if not (worst := float(breach.max(initial=0.0))) > 0:
             return 0.0 if worst == 0 else np.inf
         rounding = float((breach / (np.abs(self._at(constraint.args[1])) + TINY)).max()) if compares else np.inf
-        if rounding <= 100 * ROUNDING and not self._near_zero:
+        if rounding <= ACCUMULATED_ROUNDING and not self._near_zero:
             return rounding
 
         def size(terms: Terms) -> Array:
@@ -120,13 +120,13 @@ class _Check:
             with holding(variables := constraint.variables(), {v.id: np.zeros(v.shape) for v in variables}):
                 at_zero = Values()(constraint.expr)
             moved = np.abs(self._at(constraint.expr) - at_zero)
-            tiny = size(self._terms) - size(self._constants) <= FEASIBLE * size(self._constants)
+            tiny = size(self._terms) - size(self._constants) <= FEASIBILITY_TOL * size(self._constants)
             share = np.where(tiny & (share > 0.25 * ROUNDING) & (breach > 0.5 * moved) & (moved > 0), 1.0, share)
         for terms in () if self._strict else (self._beside_others, self._in_range):
-            if not share.max() <= FEASIBLE:
+            if not share.max() <= FEASIBILITY_TOL:
                 share = np.where(size(self._constants) == 0, np.fmin(share, breach / size(terms)), share)
         # Terms that cancel inside an atom, or over a small denominator, do not widen the allowance.
-        relative = max(float(share.max()), worst / self._largest_term(constraint) if worst > FEASIBLE else 0.0)
+        relative = max(float(share.max()), worst / self._largest_term(constraint) if worst > FEASIBILITY_TOL else 0.0)
         return relative if relative == relative else np.inf
 
     def _breach(self, constraint: cp.Constraint) -> Array:

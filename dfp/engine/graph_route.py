@@ -2,24 +2,24 @@
 
 import cvxpy as cp
 
-from dfp.algorithms import choice
-from dfp.backends.pool import Pool
+from dfp.analysis import atoms
+from dfp.analysis.composition import is_composition
+from dfp.analysis.messages.printing import show
+from dfp.analysis.rewrites.catalogue import RULES, WIDER_RULES
+from dfp.analysis.rewrites.rewriter import Rewriter
+from dfp.analysis.signs import Prover, Signs
+from dfp.analysis.tree import nodes, varies
+from dfp.analysis.typed import Typed
 from dfp.engine.answer import Answer
 from dfp.engine.graph_solve import GraphSolve
 from dfp.engine.monitor import Monitor
 from dfp.engine.options import Options
 from dfp.engine.plan import Plan
 from dfp.engine.secants import SolveAside, secant_bound
-from dfp.rules import atoms
-from dfp.rules.composition import is_composition
-from dfp.rules.graph_builder import Unsupported
-from dfp.rules.graph_model import GraphModel
-from dfp.rules.messages.printing import show
-from dfp.rules.signs import Prover, Signs
-from dfp.rules.spellings.catalogue import RULES, WIDER_RULES
-from dfp.rules.spellings.rewriter import Rewriter
-from dfp.rules.tree import nodes, varies
-from dfp.rules.typed import Typed
+from dfp.forms.graph.builder import Unsupported
+from dfp.forms.graph.model import GraphModel
+from dfp.methods import choice
+from dfp.solvers.pool import Pool
 
 
 class GraphRoute:

@@ -6,29 +6,30 @@ from dataclasses import replace
 
 import numpy as np
 
+from dfp._budget import Stop
 from dfp._result import Status
-from dfp.algorithms import choice, graph_choice
-from dfp.algorithms.branch_and_bound import MOST_RATIOS
-from dfp.backends.pool import Pool
-from dfp.backends.solution import Stop, Termination
-from dfp.certificates.enclosures import enclose
+from dfp.analysis.model import Model
 from dfp.engine.answer import Answer, without_point
 from dfp.engine.evaluation import evaluate
 from dfp.engine.monitor import Monitor
 from dfp.engine.objective_map import ObjectiveMap
 from dfp.engine.options import Options
 from dfp.engine.status import PROVED, grade
-from dfp.presolve.graph_bounds import tightened
-from dfp.presolve.presolved import Presolved
+from dfp.forms.conic.presolve.presolved import Presolved
+from dfp.forms.graph.builder import Unsupported
+from dfp.forms.graph.model import GraphModel
+from dfp.forms.graph.presolve import tightened
+from dfp.methods import choice, graph_choice
+from dfp.methods.branch_and_bound import MOST_RATIOS
 from dfp.program.graph import Graph
 from dfp.program.scaling import power_of_two
 from dfp.program.standard import Kind, Standard
-from dfp.rules.graph_builder import Unsupported
-from dfp.rules.graph_model import GraphModel
-from dfp.rules.model import Model
 from dfp.search.boxes import bound_at_root
 from dfp.search.local import LocalSearch
-from dfp.search.run import Outcome, Run
+from dfp.search.state import Claim, SearchState
+from dfp.solvers.pool import Pool
+from dfp.verify.enclosures import enclose
+from dfp.verify.solution import Termination
 
 _TURN = 1.0  # seconds for a search over boxes, where the lifted one may do better or no proof is expected
 
@@ -41,7 +42,7 @@ def graph_for(model: Model, sides: list[Presolved], pool: Pool, options: Options
         or len(sides) > 1
         or options.solver is not None
         or options.solver_options
-        or model.reading.confined
+        or model.rule_set.confined
     ):
         return None
     if options.algorithm not in ("auto", choice.BRANCH_AND_BOUND) and not (
@@ -111,7 +112,10 @@ class GraphSolve:
         unit = float(power_of_two(np.minimum(sizes.max(initial=0.0, where=np.isfinite(sizes)), 1.0)))
         graph = replace(graph, objective=graph.objective / unit)
         units = ObjectiveMap(options, sense, sense, 0.0, unit)
-        run, limited = monitor.watch(pool, units), options.time_limit is not None or options.max_iterations is not None
+        state, limited = (
+            monitor.watch(pool, units),
+            options.time_limit is not None or options.max_iterations is not None,
+        )
         pool.deadline, now = pool.search_deadline, time.perf_counter()
         shares = (self._standard is not None and self._standard.count <= graph_choice.FEW_RATIOS) or (
             self._nonconvex and not limited
@@ -122,21 +126,21 @@ class GraphSolve:
         )
         try:
             monitor.require_iterations()
-            run.tighten(np.inf if relaxed is None else units.standard(relaxed.bound))
+            state.update_bound(np.inf if relaxed is None else units.standard(relaxed.bound))
             search = graph_choice.Search(
-                graph, self._tight[1], run, [x for x in starts if x is not None], self._narrowed
+                graph, self._tight[1], state, [x for x in starts if x is not None], self._narrowed
             )
             outcome = search.execute(self.structure, until, options.time_limit is not None and not self._nonconvex)
         except (Stop, KeyboardInterrupt) as stop:
-            outcome = run.outcome(Termination.STOPPED, monitor.stopped_by(stop))
+            outcome = state.outcome(Termination.STOPPED, monitor.stopped_by(stop))
         pool.deadline = np.inf
-        return self._answer(outcome, units, wants_duals=run.wants_duals)
+        return self._answer(outcome, units, wants_duals=state.wants_duals)
 
     def _narrowed(self, graph: Graph, cutoff: float) -> Graph | None:
         found = tightened(graph, self._pool, cutoff)
         return found and found[0]
 
-    def _answer(self, outcome: Outcome, units: ObjectiveMap, wants_duals: bool) -> Answer | None:
+    def _answer(self, outcome: Claim, units: ObjectiveMap, wants_duals: bool) -> Answer | None:
         model, sense, bound = self._model, self._model.typed.sense, units.bound(outcome.bound)
         stopped = outcome.end is Termination.STOPPED
         if outcome.end is Termination.INFEASIBLE:
@@ -162,7 +166,7 @@ class GraphSolve:
             )
         duals = {}
         if wants_duals and outcome.point is not None and not stopped and not model.graph.integer.any():
-            found = LocalSearch(model.graph, Run(self._pool)).multipliers(outcome.point)
+            found = LocalSearch(model.graph, SearchState(self._pool)).multipliers(outcome.point)
             duals = {} if found is None else model.duals(found[0][len(model.graph.pieces) :], found[1])
         gap, improvable = (
             units.gap(seen.value, bound, outcome.value),

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 from cvxpy.error import SolverError
 
-from dfp.backends.pool import Pool
-from dfp.backends.solution import Termination
-from dfp.certificates.bounds import farkas_bound
-from dfp.certificates.tolerances import INTERIOR_ZERO
-from dfp.conic.compiler import Compiler
-from dfp.presolve.presolved import Presolved
+from dfp.analysis.messages.printing import show
+from dfp.forms.conic.lowering.compiler import Compiler
+from dfp.forms.conic.presolve.presolved import Presolved
 from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.region import Duals, Region
-from dfp.rules.messages.printing import show
+from dfp.program.tolerances import INTERIOR_POINT_NOISE
+from dfp.solvers.pool import Pool
+from dfp.verify.multipliers import farkas_bound
+from dfp.verify.solution import Termination
 
 _MOST_NAMED = 8
 
@@ -32,7 +32,7 @@ def explain_infeasible(compiler: Compiler, presolved: Presolved, pool: Pool) -> 
     rows, cones = (part / size for part in multipliers)
     # Only those that carry weight in the sum are named.
     weights = np.abs(rows) * arrays.row_max(program.rows), np.abs(cones) * arrays.row_max(program.conic)
-    least = 0.0 if program.is_linear else INTERIOR_ZERO**2 * max(part.max(initial=0.0) for part in weights)
+    least = 0.0 if program.is_linear else INTERIOR_POINT_NOISE**2 * max(part.max(initial=0.0) for part in weights)
     named = compiler.duals(rows * (weights[0] > least), cones * (weights[1] > least))
     clashing = [c for c in compiler.model.constraints if c.id in named and _nonzero(named[c.id])]
     texts = [show(c) for c in clashing[:_MOST_NAMED]] + [f"and {len(clashing) - _MOST_NAMED} more"] * (

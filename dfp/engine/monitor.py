@@ -5,14 +5,14 @@ import time
 import cvxpy as cp
 import numpy as np
 
+from dfp._budget import Stop
 from dfp._result import Iteration, Result
-from dfp.backends.pool import Pool
-from dfp.backends.solution import Stop
 from dfp.engine.answer import Answer
 from dfp.engine.display import Bar, Log
 from dfp.engine.objective_map import ObjectiveMap
 from dfp.engine.options import SEARCH_SECONDS, Options
-from dfp.search.run import Run
+from dfp.search.state import SearchState
+from dfp.solvers.pool import Pool
 
 _LONGEST_HISTORY = 10_000
 
@@ -51,15 +51,15 @@ class Monitor:
         self.log.say(f"Running {self.algorithm}{f' on {solver}' * bool(solver)}.")
         self.log.heading()
 
-    def watch(self, pool: Pool, units: ObjectiveMap, others: tuple[float, float] = (-np.inf, -np.inf)) -> Run:
+    def watch(self, pool: Pool, units: ObjectiveMap, others: tuple[float, float] = (-np.inf, -np.inf)) -> SearchState:
         """A run that reports here. `others` is the value and bound of the rest of the problem, if it has sides."""
 
-        def report(run: Run, level: float | None, last: bool) -> None:
+        def report(state: SearchState, level: float | None, last: bool) -> None:
             self.iterations += 1
-            value = max(run.value, others[0])
+            value = max(state.value, others[0])
             entry = Iteration(
                 units.best_known(value),
-                units.bound(max(run.bound, value, others[1])),
+                units.bound(max(state.bound, value, others[1])),
                 self.elapsed,
                 self.iterations,
                 None if level is None or units.ratio_unit is None else level * units.ratio_unit,
@@ -67,9 +67,9 @@ class Monitor:
             shown = self.options.verbose or self.bar.due
             self.record(entry, units.gap(entry.value, entry.bound, value) if shown else np.nan, last)
 
-        run = Run(pool, units.tolerance, report)
-        run.wants_duals = not self.in_sweep
-        return run
+        state = SearchState(pool, units.tolerance, report)
+        state.wants_duals = not self.in_sweep
+        return state
 
     def record(self, entry: Iteration, gap: float, last: bool) -> None:
         # A long search keeps every second entry, then every fourth, so that memory stays bounded.

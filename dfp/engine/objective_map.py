@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dfp.certificates.tolerances import EXACT, ROUNDING, TINY, ZERO
+from dfp.analysis.model import Model
 from dfp.engine.options import Options
-from dfp.presolve.presolved import Presolved
+from dfp.forms.conic.presolve.presolved import Presolved
 from dfp.program.standard import Kind
-from dfp.rules.model import Model
+from dfp.program.tolerances import DIRECT_SOLVE_TOL, ROUNDING, SOLVER_NOISE, TINY
 
 _STEP = 1e-6  # of a finite difference, relative to its place
 
@@ -46,7 +46,7 @@ class ObjectiveMap:
             return core
         value = outer(core)
         # Solver noise must not take a core at the edge of the domain outside it.
-        on_edge = math.isnan(value) and abs(core) <= ZERO * self.unit and math.isfinite(outer(0.0))
+        on_edge = math.isnan(value) and abs(core) <= SOLVER_NOISE * self.unit and math.isfinite(outer(0.0))
         return outer(0.0) if on_edge else value
 
     def best_known(self, value: float) -> float:
@@ -80,7 +80,7 @@ class ObjectiveMap:
             return plain
         slope = self.slope(value)
         through = self.allowed(self.objective(value), value) / (slope * self.unit) if slope > 0 else np.nan
-        return plain if math.isnan(through) else min(plain, max(through, 0.1 * EXACT * abs(value)))
+        return plain if math.isnan(through) else min(plain, max(through, 0.1 * DIRECT_SOLVE_TOL * abs(value)))
 
     def _near_zero(self, value: float) -> float:
         """The default `abs_gap` is for objectives near zero; it must not swallow one in tiny units."""

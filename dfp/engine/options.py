@@ -11,8 +11,8 @@ import cvxpy as cp
 from cvxpy.reductions.solvers.solver import Solver
 
 from dfp._result import Iteration
-from dfp.algorithms.choice import NAMES
-from dfp.backends import catalogue
+from dfp.methods.choice import NAMES
+from dfp.solvers import catalogue
 
 SEARCH_SECONDS = 60.0
 # CVXPY's keywords that are not options here, with the advice for those that cannot be true.

@@ -11,14 +11,14 @@ from fractions import Fraction
 import cvxpy as cp
 import numpy as np
 
-from dfp.certificates.tolerances import CERTIFIED, EXACT
-from dfp.conic.compiler import Compiler
+from dfp.analysis.messages.printing import show
 from dfp.engine.evaluation import Evaluation
 from dfp.engine.points import evaluate_point
-from dfp.presolve.presolved import Presolved
+from dfp.forms.conic.lowering.compiler import Compiler
+from dfp.forms.conic.presolve.presolved import Presolved
 from dfp.program import arrays
 from dfp.program.arrays import Array
-from dfp.rules.messages.printing import show
+from dfp.program.tolerances import CERTIFICATE_TOL, DIRECT_SOLVE_TOL
 
 _STOPS = 7
 _DISTANT = (1e12, 1e24, 1e48)  # more stops on a ray, to meet any limit however far
@@ -53,7 +53,7 @@ class Path:
         if len(values) < 3:
             return False
         first, second = np.diff(values)
-        return bool(first > EXACT * np.abs(values).max() and second >= _KEEPS_GROWING * first)
+        return bool(first > DIRECT_SOLVE_TOL * np.abs(values).max() and second >= _KEEPS_GROWING * first)
 
     def running(self) -> str:
         """The variables that run off along a ray."""
@@ -85,7 +85,7 @@ def path_of(compiler: Compiler, presolved: Presolved, start: Array, end: Array) 
     if not end[0] > 0:
         # Begin where the ray outweighs the start in each form that it moves.
         forms, end = arrays.stack([p.num, p.den.forms, arrays.from_vector(p.cost)], len(end)), end / np.abs(end).max()
-        moves = np.abs(forms @ end) > CERTIFIED * arrays.terms(forms, end)
+        moves = np.abs(forms @ end) > CERTIFICATE_TOL * arrays.terms(forms, end)
         end = _whole(end, p.region.integer)
         end = end * np.ceil((arrays.terms(forms, start)[moves] / np.abs(forms @ end)[moves]).max(initial=1.0))
     return Path(lambda point: evaluate_point(compiler, presolved, point), compiler.model.variables, start, end)

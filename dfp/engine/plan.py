@@ -2,12 +2,12 @@
 
 from typing import NamedTuple, Protocol
 
+from dfp.analysis.typed import Typed
 from dfp.engine.answer import Answer
 from dfp.engine.monitor import Monitor
 from dfp.engine.options import Options
-from dfp.presolve.presolved import Presolved
+from dfp.forms.conic.presolve.presolved import Presolved
 from dfp.program.ratios import Ratios
-from dfp.rules.typed import Typed
 
 
 class Plan(NamedTuple):

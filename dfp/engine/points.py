@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dfp.backends.polish import exact_vectors, nearest_zero
-from dfp.certificates.box import proved_box
-from dfp.certificates.tolerances import ROUNDING, SMALL_VALUE
-from dfp.conic.compiler import Compiler
-from dfp.conic.state import holding
+from dfp.analysis import atoms
+from dfp.analysis.cvxpy_state import holding
+from dfp.analysis.linear import coefficients
+from dfp.analysis.model import Model
 from dfp.engine.evaluation import Evaluation, evaluate
-from dfp.presolve.presolved import Presolved
+from dfp.forms.conic.lowering.compiler import Compiler
+from dfp.forms.conic.presolve.presolved import Presolved
 from dfp.program import arrays
 from dfp.program.arrays import Array
-from dfp.rules import atoms
-from dfp.rules.linear import coefficients
-from dfp.rules.model import Model
+from dfp.program.tolerances import ROUNDING, SMALL_VALUE
+from dfp.verify.box import proved_box
+from dfp.verify.polish import exact_vectors, nearest_zero
 
 
 def polished(compiler: Compiler, presolved: Presolved, point: Array) -> tuple[Array, Evaluation]:
@@ -51,7 +51,7 @@ def evaluate_point(compiler: Compiler, presolved: Presolved, point: Array) -> Ev
     near_zero = (
         bool(model.rewriter.nonzero)
         or presolved.reduction.fitted
-        or any(((group.floor <= 0) & (group.forms @ point < SMALL_VALUE)).any() for group in (p.den, p.limit_den))
+        or any(((group.floor <= 0) & (group.forms @ point < SMALL_VALUE)).any() for group in (p.den, p.constraint_den))
     )
     seen = evaluate(model, values, ranges, near_zero)
     if (np.isnan(seen.value) or seen.violation == np.inf) and (inside := _into_domains(model, values)) is not None:

@@ -5,12 +5,10 @@ import math
 import cvxpy as cp
 import numpy as np
 
+from dfp._budget import Stop
 from dfp._errors import DenominatorError
 from dfp._result import Status
-from dfp.algorithms import choice
-from dfp.algorithms.eigenvalue import NoInterior, eigenvalue
-from dfp.backends.pool import Pool
-from dfp.backends.solution import Stop, Termination
+from dfp.analysis.messages.printing import assignments, show
 from dfp.engine.answer import Answer, without_point
 from dfp.engine.evaluation import Evaluation, evaluate
 from dfp.engine.monitor import Monitor
@@ -19,10 +17,13 @@ from dfp.engine.options import Options
 from dfp.engine.paths import Path
 from dfp.engine.plan import Plan
 from dfp.engine.status import PROVED, grade
+from dfp.forms.quadratic.model import NotQuadratic, QuadraticModel, may_be_quadratic
+from dfp.methods import choice
+from dfp.methods.eigenvalue import NoInterior, eigenvalue
 from dfp.program.arrays import Array
-from dfp.rules.messages.printing import assignments, show
-from dfp.rules.quadratic_model import NotQuadratic, QuadraticModel, may_be_quadratic
-from dfp.search.run import Outcome
+from dfp.search.state import Claim
+from dfp.solvers.pool import Pool
+from dfp.verify.solution import Termination
 
 
 class QuadraticRoute:
@@ -45,13 +46,13 @@ class QuadraticRoute:
         monitor.announce("one quadratic over another", "")
         sizes = [float(abs(matrix).max()) or 1.0 for matrix in (program.numerator, program.denominator)]
         units = ObjectiveMap(options, model.sense, 1, 0.0, sizes[0] / sizes[1], model.function)
-        run = monitor.watch(pool, units)
+        state = monitor.watch(pool, units)
         try:
             monitor.require_iterations()
             pool.require_time()
             outcome = eigenvalue(
                 program._replace(numerator=program.numerator / sizes[0], denominator=program.denominator / sizes[1]),
-                run,
+                state,
             )
         except NoInterior:
             return None
@@ -60,7 +61,7 @@ class QuadraticRoute:
                 Status.USER_LIMIT,
                 model.sense,
                 f"{monitor.stopped_by(stop)} No point was found.",
-                units.bound(run.bound),
+                units.bound(state.bound),
             )
         return _answer(model, units, outcome)
 
@@ -74,7 +75,7 @@ class QuadraticRoute:
         return model if not self._only_if_plain or model.bends_wrongly else None
 
 
-def _answer(model: QuadraticModel, units: ObjectiveMap, outcome: Outcome) -> Answer:
+def _answer(model: QuadraticModel, units: ObjectiveMap, outcome: Claim) -> Answer:
     sense, denominator = model.sense, show(model.ratios[0][1])
 
     def at(z: Array) -> Evaluation:

@@ -9,11 +9,7 @@ import numpy as np
 from cvxpy.error import SolverError
 
 from dfp._result import Status
-from dfp.algorithms import choice
-from dfp.backends.active_set import ActiveSet
-from dfp.backends.recovery import Attempt, solve_checked
-from dfp.backends.solution import Solution
-from dfp.certificates.tolerances import EXACT, SMALL_VALUE
+from dfp.analysis.model import RuleSet
 from dfp.engine.answer import Answer
 from dfp.engine.evaluation import evaluate
 from dfp.engine.monitor import Monitor
@@ -21,13 +17,17 @@ from dfp.engine.objective_map import ObjectiveMap
 from dfp.engine.options import Options
 from dfp.engine.session import Session
 from dfp.engine.status import PROVED, grade
-from dfp.presolve.presolved import Presolved
-from dfp.presolve.signs import Proof
+from dfp.forms.conic.presolve.presolved import Presolved
+from dfp.forms.conic.presolve.signs import Proof
+from dfp.methods import choice
 from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.region import Region
 from dfp.program.standard import Kind
-from dfp.rules.model import Reading
+from dfp.program.tolerances import DIRECT_SOLVE_TOL, SMALL_VALUE
+from dfp.solvers.active_set import ActiveSet
+from dfp.solvers.recovery import Attempt, solve_checked
+from dfp.verify.solution import Solution
 
 _MOST_COLUMNS = 40
 
@@ -38,8 +38,11 @@ class Resolver:
     def __init__(self, session: Session, presolved: Presolved) -> None:
         self._session, self._compiler, self._reduction = session, session.compiler, presolved.reduction
         self._p, self._ratio = presolved.standard, int(presolved.standard.den.index[0])
-        self._hull = hull = self._p.region.hull
-        self._dense, self._active = arrays.dense(hull.rows), hull.equal | (len(hull.equal) < 4 * hull.width)
+        self._hull = homogenised = self._p.region.homogenised
+        self._dense, self._active = (
+            arrays.dense(homogenised.rows),
+            homogenised.equal | (len(homogenised.equal) < 4 * homogenised.width),
+        )
         self._attempts = [Attempt(ActiveSet(session.pool.highs("resolve")), 0, False)]
         self._keep_rows()
 
@@ -52,7 +55,7 @@ class Resolver:
         small = p.region.is_linear and not p.region.has_integers and p.region.width <= _MOST_COLUMNS
         one = p.kind is Kind.SINGLE and reduction.live.sum() == 1 and presolved.signs.proof[0] <= Proof.BOUNDS
         affine = not (ratios.num_curvature.any() or ratios.den_curvature.any())
-        as_typed = model.reading == Reading() and model.outer is None and not model.rewriter.nonzero
+        as_typed = model.rule_set == RuleSet() and model.outer is None and not model.rewriter.nonzero
         moved = reduction.epigraph or reduction.origin is not None or reduction.simplified.eliminated.any()
         compiled_once = session.compiler.is_dpp and not model.rewriter.holds_values
         usual = options == Options(rel_gap=options.rel_gap, abs_gap=options.abs_gap, nonconvex=options.nonconvex)
@@ -78,7 +81,7 @@ class Resolver:
         if n[0] == 0 and d[0] == 0 and region.is_cone:
             y[0] = 1.0
         # Whether an optimum near infinity, or near a zero denominator, is attained takes more solves.
-        if not y[0] > SMALL_VALUE * np.abs(y).max() or (self._p.limit_den.witness @ y < SMALL_VALUE * y[0]).any():
+        if not y[0] > SMALL_VALUE * np.abs(y).max() or (self._p.constraint_den.witness @ y < SMALL_VALUE * y[0]).any():
             return None
         model = self._compiler.model
         units = ObjectiveMap(monitor.options, model.sense, model.core_sense, program.cost[0], abs(gain) * top / bottom)
@@ -94,10 +97,12 @@ class Resolver:
 
     def _section(self, n: Array, d: Array) -> Solution | None:
         """Maximise n @ y where d @ y = 1. Leaving rows out only raises the bound."""
-        hull, cost, level = self._hull, np.append(0.0, n), np.append(-1.0, d)
+        homogenised, cost, level = self._hull, np.append(0.0, n), np.append(-1.0, d)
         while True:
-            rows = arrays.csr(np.append(self._data, level), self._indices, self._indptr, hull.width)
-            section = Region(rows, self._equal, hull.conic, (), hull.lower, hull.upper, hull.integer)
+            rows = arrays.csr(np.append(self._data, level), self._indices, self._indptr, homogenised.width)
+            section = Region(
+                rows, self._equal, homogenised.conic, (), homogenised.lower, homogenised.upper, homogenised.integer
+            )
             try:
                 found = solve_checked(self._attempts, section, cost, np.inf, None)
             except SolverError:
@@ -105,7 +110,7 @@ class Resolver:
             if not len(found.point):
                 return None
             slack = self._dense @ found.point
-            broken = np.flatnonzero((slack < -EXACT) & ~self._active)
+            broken = np.flatnonzero((slack < -DIRECT_SOLVE_TOL) & ~self._active)
             if not len(broken):
                 return found if found.solved else None
             self._active[broken[np.argsort(slack[broken])[:2]]] = True

@@ -12,18 +12,18 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.error import SolverError
 
-from dfp.backends.pool import Pool
+from dfp.analysis import atoms
+from dfp.analysis.linear import expand
+from dfp.analysis.pushes import bends_with
+from dfp.analysis.signs import Prover, Signs
+from dfp.analysis.tree import Expression, flat
 from dfp.engine.answer import Answer
 from dfp.engine.options import Options
+from dfp.forms.graph.builder import GraphBuilder
+from dfp.forms.graph.model import GraphModel
 from dfp.program import arrays
 from dfp.program.region import Region
-from dfp.rules import atoms
-from dfp.rules.graph_builder import GraphBuilder
-from dfp.rules.graph_model import GraphModel
-from dfp.rules.linear import expand
-from dfp.rules.pushes import bends_with
-from dfp.rules.signs import Prover, Signs
-from dfp.rules.tree import Expression, flat
+from dfp.solvers.pool import Pool
 
 SolveAside = Callable[[cp.Problem, Options], Answer | None]
 _MOST_VARIABLES = 3000

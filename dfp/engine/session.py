@@ -9,22 +9,21 @@ from contextlib import contextmanager
 import cvxpy as cp
 import numpy as np
 
-from dfp.backends import catalogue
-from dfp.backends.pool import Pool
-from dfp.certificates.tolerances import ZERO
-from dfp.conic.compiler import Compiler
-from dfp.conic.state import forget_canonical_forms, reserve_ids
+from dfp.analysis.cvxpy_state import forget_canonical_forms, reserve_ids
+from dfp.analysis.messages import faults
+from dfp.analysis.model import Model, RuleSet
+from dfp.analysis.rewrites.factors import Indefinite
+from dfp.analysis.signs import Prover
 from dfp.engine.options import Options
-from dfp.presolve.origin import Coordinates
-from dfp.presolve.presolved import Presolved
-from dfp.presolve.reduction import Reduction
-from dfp.presolve.standardise import standardise
+from dfp.forms.conic.lowering.compiler import Compiler
+from dfp.forms.conic.presolve.origin import Coordinates
+from dfp.forms.conic.presolve.presolved import Presolved
+from dfp.forms.conic.presolve.reduction import Reduction
+from dfp.forms.conic.presolve.standardise import standardise
 from dfp.program.ratios import RatioFault
-from dfp.rules.messages import faults
-from dfp.rules.model import Model, Reading
-from dfp.rules.signs import Prover
-from dfp.rules.spellings.factors import Indefinite
-from dfp.search.run import Run
+from dfp.program.tolerances import SOLVER_NOISE
+from dfp.solvers import catalogue
+from dfp.solvers.pool import Pool
 
 # Kept beside the problem rather than on it, so that the problem still pickles and copies.
 _SESSIONS: "weakref.WeakKeyDictionary[cp.Problem, Session]" = weakref.WeakKeyDictionary()
@@ -37,7 +36,7 @@ class Session:
     def __init__(self) -> None:
         self.lock = threading.RLock()
         self.pool = Pool(None, {})
-        self._compilers: dict[Reading, Compiler] = {}
+        self._compilers: dict[RuleSet, Compiler] = {}
         self._last_compiler: Compiler | None = None
         self._reduction: Reduction | None = None
         self.presolved: Presolved | None = (
@@ -53,13 +52,13 @@ class Session:
         self,
         problem: cp.Problem,
         options: Options,
-        reading: Reading,
+        rule_set: RuleSet,
         prove: Prover | None = None,
         *,
         exposed: bool = False,
     ) -> None:
         """Check the rules that need no solve, and compile at the parameters' present values."""
-        compiler = self._compilers.get(reading)
+        compiler = self._compilers.get(rule_set)
         stale = compiler is None or compiler.model.rewriter.holds_values or (exposed and not compiler.exposed)
         stale = stale or (options.ignore_dpp and bool(problem.parameters()))
         try:
@@ -67,13 +66,13 @@ class Session:
         except Indefinite:  # the rules word it
             program = None
         if program is None or compiler is None:
-            self._compilers.pop(reading, None)
+            self._compilers.pop(rule_set, None)
             reserve_ids(problem)
             forget_canonical_forms(problem)
-            compiler = Compiler(Model(problem, reading, prove), exposed, options.canon_backend, options.ignore_dpp)
+            compiler = Compiler(Model(problem, rule_set, prove), exposed, options.canon_backend, options.ignore_dpp)
             program = compiler.program()
             forget_canonical_forms(problem)
-        self._compilers[reading] = self.compiler = compiler
+        self._compilers[rule_set] = self.compiler = compiler
         if compiler is not self._last_compiler:
             self._reduction, self._last_compiler = None, compiler
         self.model, self.program = compiler.model, program
@@ -103,15 +102,15 @@ class Session:
 
     def sides(self, coordinates: Coordinates | None = None) -> list[Presolved]:
         """The problem in standard form: one, or one for each sign of its only denominator."""
-        run, reduction, coordinates = Run(self.pool), self._reduction, coordinates or Coordinates()
+        reduction, coordinates = self._reduction, coordinates or Coordinates()
         usual = coordinates.point is None and coordinates.scaled and not coordinates.centred
         with self.wording():
             if reduction is not None:
                 reduction.take_forms(self.program)
             if reduction is None or not usual or not reduction.serves(self.program):
-                reduction = Reduction(self.program, run, coordinates)
+                reduction = Reduction(self.program, self.pool, coordinates)
             self._reduction = reduction if usual else None
-            sides = standardise(self.program, reduction, run)
+            sides = standardise(self.program, reduction, self.pool)
         self.presolved = sides[0] if usual and len(sides) == 1 else None
         return sides
 
@@ -122,7 +121,7 @@ class Session:
             yield
         except RatioFault as fault:
             points = [
-                self.compiler.values(p if self.program.region.is_linear else np.where(np.abs(p) < ZERO, 0.0, p))
+                self.compiler.values(p if self.program.region.is_linear else np.where(np.abs(p) < SOLVER_NOISE, 0.0, p))
                 for p in fault.points
             ]
             raise faults.word(fault, self.model, points) from None

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import cvxpy as cp
 import numpy as np
 
-from dfp.conic.state import holding
+from dfp.analysis.cvxpy_state import holding
 
 
 @contextmanager

@@ -13,11 +13,9 @@ import cvxpy as cp
 import numpy as np
 
 from dfp._result import Status
-from dfp.algorithms.domain import vanishing, where_positive
-from dfp.backends.polish import exact_vectors
-from dfp.backends.solution import Termination
-from dfp.certificates.tolerances import CERTIFIED, EXACT, FEASIBLE, INTERIOR_ZERO, NEARLY_FEASIBLE, ROUNDING
-from dfp.conic.state import holding
+from dfp.analysis.cvxpy_state import holding
+from dfp.analysis.messages import faults
+from dfp.analysis.messages.printing import show
 from dfp.engine.answer import Answer, without_point
 from dfp.engine.evaluation import Evaluation, has_pole
 from dfp.engine.infeasibility import explain_infeasible
@@ -26,16 +24,25 @@ from dfp.engine.options import Options
 from dfp.engine.paths import Path, path_of
 from dfp.engine.points import polished
 from dfp.engine.session import Session
-from dfp.presolve.presolved import Presolved
-from dfp.presolve.signs import Proof
-from dfp.presolve.zeros import require_nonzero
+from dfp.forms.conic.presolve.presolved import Presolved
+from dfp.forms.conic.presolve.signs import Proof
+from dfp.forms.conic.zeros import require_nonzero
 from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.ratios import AFFINE, Flaw, RatioFault
 from dfp.program.standard import Kind
-from dfp.rules.messages import faults
-from dfp.rules.messages.printing import show
-from dfp.search.run import Outcome, Run
+from dfp.program.tolerances import (
+    ACCUMULATED_ROUNDING,
+    CERTIFICATE_TOL,
+    DIRECT_SOLVE_TOL,
+    FEASIBILITY_TOL,
+    INTERIOR_POINT_NOISE,
+    REDUCED_FEASIBILITY_TOL,
+)
+from dfp.search.domain import vanishing, where_positive
+from dfp.search.state import Claim, SearchState
+from dfp.verify.polish import exact_vectors
+from dfp.verify.solution import Termination
 
 _REDUCED_GAP = 1e-3  # the most for `optimal_inaccurate`, and near zero the most in absolute terms is the next
 _REDUCED_ABS_GAP = 1e-5
@@ -49,7 +56,7 @@ class OutsideDomain(Exception):
 
 def grade(seen: Evaluation, gap: float, allowed: float) -> Status | None:
     """The status of a point whose objective is `gap` from a proved bound; None if it earns none."""
-    if seen.zero is not None or not seen.violation <= NEARLY_FEASIBLE or not math.isfinite(seen.value):
+    if seen.zero is not None or not seen.violation <= REDUCED_FEASIBILITY_TOL or not math.isfinite(seen.value):
         return None
     if gap <= allowed and seen.feasible:
         return Status.OPTIMAL
@@ -60,10 +67,10 @@ def grade(seen: Evaluation, gap: float, allowed: float) -> Status | None:
 class StatusCheck:
     """Raises RatioFault for a problem outside the rules, and SolverError for a claim that fails its check."""
 
-    def __init__(self, session: Session, presolved: Presolved, options: Options, outcome: Outcome) -> None:
+    def __init__(self, session: Session, presolved: Presolved, options: Options, outcome: Claim) -> None:
         units = ObjectiveMap.of(session.model, presolved, options)
         self._compiler, self._units, self._outcome = session.compiler, units, outcome
-        self._presolved, self._model, self._run = presolved, session.model, Run(session.pool)
+        self._presolved, self._model, self._run = presolved, session.model, SearchState(session.pool)
         self._sense, self._bound = self._model.sense, units.bound(outcome.bound)
         self._note = outcome.note.format_map(faults.names(self._model, outcome.culprit)) if outcome.note else ""
 
@@ -78,7 +85,7 @@ class StatusCheck:
             return without_point(Status.INFEASIBLE, self._sense, f"The constraints hold only where {name} is zero.")
         if (
             end is Termination.INFEASIBLE
-            or outcome.bound + EXACT * max(abs(outcome.bound), 1.0) < self._presolved.least
+            or outcome.bound + DIRECT_SOLVE_TOL * max(abs(outcome.bound), 1.0) < self._presolved.least
         ):
             message, duals = explain_infeasible(self._compiler, self._presolved, self._run.pool)
             return replace(without_point(Status.INFEASIBLE, self._sense, message), duals=duals)
@@ -124,7 +131,7 @@ class StatusCheck:
         refuted = self._sense * (seen.value - bound) > allowed
         if self._sense * (seen.value - bound) > 0:
             bound = seen.value if status in (Status.OPTIMAL, Status.OPTIMAL_INACCURATE) else self._sense * np.inf
-        elif abs(seen.value - bound) <= 50 * ROUNDING * abs(seen.value):
+        elif abs(seen.value - bound) <= ACCUMULATED_ROUNDING * abs(seen.value):
             bound = seen.value
         answer = self._with_point(status, seen, seen.value, bound, note)
         return replace(
@@ -215,7 +222,7 @@ class StatusCheck:
         near = [
             core
             for core in outer.poles(units.core(self._outcome.value))
-            if abs(units.standard(core) - self._outcome.value) <= 10 * INTERIOR_ZERO
+            if abs(units.standard(core) - self._outcome.value) <= 10 * INTERIOR_POINT_NOISE
         ]
         if not near:
             return None
@@ -226,7 +233,7 @@ class StatusCheck:
             if p.kind in (Kind.SINGLE, Kind.MAX_MIN)
             else arrays.from_vector(p.cost - level * np.eye(1, len(point))[0])
         )
-        region = p.region.fibre(point)
+        region = p.region.with_integers_fixed(point)
         if not best:
             forms = arrays.stack([above, vanishing(p)[0]], len(point))
             exact = p.kind is not Kind.GENERAL and not (
@@ -242,7 +249,7 @@ class StatusCheck:
         if self._outcome.path_end is not None:
             start, end = point, self._outcome.path_end
         else:
-            tight = arrays.take(above, np.abs(above @ point) <= np.abs(above @ point).min() + INTERIOR_ZERO)
+            tight = arrays.take(above, np.abs(above @ point) <= np.abs(above @ point).min() + INTERIOR_POINT_NOISE)
             end = next(exact_vectors(region.without_cones(), point, tight), None)
             start = where_positive(region, arrays.stack([-tight, vanishing(p)[0]], len(point)), self._run).point
         if start is None or end is None or not path_of(self._compiler, self._presolved, start, end).grows(self._sense):
@@ -259,8 +266,9 @@ class StatusCheck:
         return without_point(Status.USER_LIMIT, self._sense, f"{self._note} No point was found.", self._bound)
 
     def _duals(self) -> dict[int, Array]:
-        if (multipliers := self._presolved.duals(self._outcome)) is None:
+        if self._outcome.duals is None or self._outcome.point is None:
             return {}
+        multipliers = self._presolved.duals(self._outcome.duals, self._outcome.point, self._outcome.weights)
         slope = self._units.slope(self._outcome.value)
         duals = self._compiler.duals(slope * multipliers[0], slope * multipliers[1]) if math.isfinite(slope) else {}
         factors = self._model.dual_factors
@@ -272,7 +280,7 @@ class StatusCheck:
     def _complaint(self, seen: Evaluation) -> str:
         if seen.zero is not None:
             return f"the denominator {show(seen.zero)} is zero."
-        if seen.violation > FEASIBLE and seen.broken is not None:
+        if seen.violation > FEASIBILITY_TOL and seen.broken is not None:
             return f"{show(seen.broken)} is broken by {seen.violation:.1e} of its terms."
         if not math.isfinite(self._bound):
             return f"the objective reached {seen.value:.9g} with no bound. The problem may be unbounded."
@@ -280,7 +288,7 @@ class StatusCheck:
 
     def _require_described(self, seen: Evaluation) -> None:
         """Was the check failed because a ratio over a denominator that is not affine has the wrong sign?"""
-        both = self._presolved.standard.den.join(self._presolved.standard.limit_den)
+        both = self._presolved.standard.den.join(self._presolved.standard.constraint_den)
         bent = both.curvature != AFFINE
         with holding(self._model.variables, seen.values), np.errstate(all="ignore"):
             entries = np.concatenate(
@@ -289,14 +297,14 @@ class StatusCheck:
         pushed = (
             both.curvature[bent] * self._presolved.program.ratios.push[both.index[bent]] * entries[both.index[bent]]
         )
-        if seen.zero is None and (wrong := pushed < -CERTIFIED * self._presolved.unit).any():
+        if seen.zero is None and (wrong := pushed < -CERTIFICATE_TOL * self._presolved.unit).any():
             raise RatioFault(Flaw.NEGATIVE_NUMERATOR, both.index[bent][np.argmax(wrong)])
 
     def _named(self, proof: Proof) -> str | None:
         presolved = self._presolved
         for group, signs in (
             (presolved.standard.den, presolved.signs),
-            (presolved.cleared.limit_den, presolved.cleared.signs),
+            (presolved.cleared.constraint_den, presolved.cleared.signs),
         ):
             for index in group.index[signs.proof == proof.value]:
                 return faults.names(self._model, index)["denominator"]

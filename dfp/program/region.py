@@ -107,7 +107,7 @@ class Region:
     def relaxed(self) -> "Region":
         return replace(self, integer=np.zeros(self.width, bool)) if self.has_integers else self
 
-    def fibre(self, point: Array) -> "Region":
+    def with_integers_fixed(self, point: Array) -> "Region":
         """The continuous region left when the integer columns take the rounded values of `point`."""
         if not self.has_integers:
             return self
@@ -149,7 +149,7 @@ class Region:
         return arrays.touches(self.rows, columns), hits > 0
 
     @cached_property
-    def hull(self) -> "Region":
+    def homogenised(self) -> "Region":
         """The cone over the continuous region. Its columns are (1, t, t * z[1:]); rows keep their order."""
         width = self.width + 1
         rows = arrays.widen(arrays.stack([self.rows, self._bound_rows(with_zeros=False)], self.width), width, 1)
@@ -180,14 +180,16 @@ class Region:
         data[::2], data[1::2], indices[1::2] = -signs * ends[which], signs, 1 + which % max(self.width - 1, 1)
         return arrays.csr(data, indices, np.arange(0, len(data) + 1, 2, dtype=np.int32), self.width)
 
-    def section(self, form: Array, level: float = 1.0) -> "Region":
+    def normalised(self, form: Array, level: float = 1.0) -> "Region":
         """The part of the hull where a form, homogenised, equals `level`."""
-        return self.hull.add_rows(arrays.from_vector(np.concatenate([[-level], form])), equal=True)
+        return self.homogenised.add_rows(arrays.from_vector(np.concatenate([[-level], form])), equal=True)
 
     @cached_property
     def is_cone(self) -> bool:
         """Whether no constraint has a constant term, so that every multiple of a point is feasible."""
-        return not self.has_integers and not ((self.hull.rows.indices == 1).any() or (self.conic.indices == 0).any())
+        return not self.has_integers and not (
+            (self.homogenised.rows.indices == 1).any() or (self.conic.indices == 0).any()
+        )
 
     def interval(self, forms: Matrix) -> tuple[Array, Array]:
         """The range of each form over the column bounds alone."""

@@ -80,7 +80,7 @@ class Standard:
     num: Matrix
     root: Matrix  # u where a numerator is -u^2, else an empty row
     den: Denominators
-    limit_den: Denominators  # of ratios that became constraints; these must not be zero either
+    constraint_den: Denominators  # of ratios that became constraints; these must not be zero either
     shift: Array  # added to each ratio of a max-min
     column: Array  # empty unless the problem is general
     exact: Array  # whether each ratio is pushed both ways
@@ -127,14 +127,16 @@ class Standard:
             arrays.on_columns(self.root, columns),
             columns.cumsum() - 1,
         )
-        den, limit_den = (
+        den, constraint_den = (
             replace(
                 group, forms=arrays.on_columns(group.forms, columns), witness=arrays.on_columns(group.witness, columns)
             )
-            for group in (self.den, self.limit_den)
+            for group in (self.den, self.constraint_den)
         )
         region, cost = self.region.on_columns(columns), self.cost[columns]
-        return Standard(self.kind, region, cost, num, root, den, limit_den, self.shift, places[self.column], self.exact)
+        return Standard(
+            self.kind, region, cost, num, root, den, constraint_den, self.shift, places[self.column], self.exact
+        )
 
     def ratios(self, point: Array) -> Array:
         """The ratios at a point, or at any multiple of it, kept to the side that the forms describe."""

@@ -7,12 +7,12 @@ cut at its middle, or nearer its lower end if a denominator or logarithm sees it
 
 import numpy as np
 
-from dfp.certificates.bounds import Box
-from dfp.certificates.enclosures import Enclosure
-from dfp.certificates.tolerances import EXACT, FEASIBLE, TINY
 from dfp.program.arrays import Array
 from dfp.program.functions import LOG, Function
 from dfp.program.graph import Graph, Layer, Operation
+from dfp.program.tolerances import DIRECT_SOLVE_TOL, FEASIBILITY_TOL, TINY
+from dfp.verify.enclosures import Enclosure
+from dfp.verify.multipliers import Box
 
 _TANGENT_SHARE = 0.1  # a tangent follows the reference point, so its error counts for less than a secant's
 _LARGE = 1e30
@@ -35,11 +35,13 @@ def errors_by_variable(graph: Graph, ranges: Enclosure, weights: Array, slopes: 
     own = slice(1, 1 + graph.size)
     scores, scales = errors[own], np.fmin(graph.upper - graph.lower, _LARGE)[:, None] + TINY
     # With no error to blame, as where only whole numbers or a row are at fault, take the widest.
-    scores += (FEASIBLE * scores.max(axis=0, initial=0.0) + TINY) * widths[own] / scales + FEASIBLE * np.abs(
-        slopes
-    ) * widths[own]
+    scores += (FEASIBILITY_TOL * scores.max(axis=0, initial=0.0) + TINY) * widths[
+        own
+    ] / scales + FEASIBILITY_TOL * np.abs(slopes) * widths[own]
     return np.where(
-        widths[own] > EXACT * np.fmin(np.abs(ranges.low[own]), scales) + TINY, np.nan_to_num(scores, nan=_LARGE), 0.0
+        widths[own] > DIRECT_SOLVE_TOL * np.fmin(np.abs(ranges.low[own]), scales) + TINY,
+        np.nan_to_num(scores, nan=_LARGE),
+        0.0,
     )
 
 

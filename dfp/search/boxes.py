@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dfp.certificates.enclosures import Enclosure, enclose, largest, linear_bound, slope_ranges, span
-from dfp.certificates.tolerances import EXACT, ROUNDING, TINY, WHOLE
 from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.graph import Forms, Graph
+from dfp.program.tolerances import ACCUMULATED_ROUNDING, DIRECT_SOLVE_TOL, INTEGRALITY_TOL, TINY
 from dfp.search.box_branching import errors_by_variable, knees_in
+from dfp.verify.enclosures import Enclosure, enclose, largest, linear_bound, slope_ranges, span
 
 _CLIMBS = 3  # steps of the reference point; over whole numbers, more than one do not pay
 _MOST_PRICED = 24  # rows whose multipliers are tuned in every box
@@ -103,10 +103,12 @@ class BoxBounder:
         for last in (False, True):
             ranges = enclose(graph, boxes.lower, boxes.upper)
             most = span(self._objective, ranges.low, ranges.high)[1][0]
-            bound = np.fmin(boxes.bound, most + 50 * ROUNDING * np.abs(most))
+            bound = np.fmin(boxes.bound, most + ACCUMULATED_ROUNDING * np.abs(most))
             least, most = span(self._rows, ranges.low, ranges.high)
             terms = abs(self._rows.slopes) @ np.minimum(np.abs(ranges.low), np.abs(ranges.high))[self._rows.columns]
-            bound[(most < -EXACT * (np.nan_to_num(terms) + np.abs(self._rows.constant))).any(axis=0)] = -np.inf
+            bound[
+                (most < -DIRECT_SOLVE_TOL * (np.nan_to_num(terms) + np.abs(self._rows.constant))).any(axis=0)
+            ] = -np.inf
             boxes, keep = boxes._replace(bound=bound), self._open(bound, cutoff)
             if not keep.all():
                 boxes, ranges, least = boxes.take(keep), ranges.take(keep), least[:, keep]
@@ -143,7 +145,7 @@ class BoxBounder:
     def _cut(self, boxes: Boxes, slopes: Array, room: Array) -> Boxes:
         """The part of each box where a linear function is within `room` of its most."""
         reach = np.maximum(room, 0.0) / np.abs(slopes)
-        reach = np.where(self.graph.integer[:, None], np.floor(reach + WHOLE), reach * (1 + EXACT))
+        reach = np.where(self.graph.integer[:, None], np.floor(reach + INTEGRALITY_TOL), reach * (1 + DIRECT_SOLVE_TOL))
         lower = np.where(slopes > 0, np.fmax(boxes.lower, boxes.upper - reach), boxes.lower)
         return boxes._replace(
             lower=lower, upper=np.where(slopes < 0, np.fmin(boxes.upper, boxes.lower + reach), boxes.upper)

@@ -10,11 +10,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from dfp.certificates.tolerances import EXACT, FINE, INTERIOR_ZERO, SMALL_VALUE, TINY, WHOLE, ZERO
 from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.ratios import AFFINE
 from dfp.program.standard import Standard
+from dfp.program.tolerances import (
+    DIRECT_SOLVE_TOL,
+    INTEGRALITY_TOL,
+    INTERIOR_POINT_NOISE,
+    SIGN_ACCURACY,
+    SMALL_VALUE,
+    SOLVER_NOISE,
+    TINY,
+)
 from dfp.search import integers
 from dfp.search.lifted import Node
 from dfp.search.relaxation import Relaxed
@@ -34,14 +42,14 @@ def split(p: Standard, node: Node, relaxed: Relaxed, incumbent: float) -> list[N
         return []
     values = point[p.region.integer]
     d, claimed = p.den.forms @ point, relaxed.claimed
-    ratios = np.where(d > ZERO, p.ratios(point), -np.inf)
-    excess = np.minimum(np.where(p.exact, np.abs(claimed - ratios), claimed - ratios), 1 / INTERIOR_ZERO)
-    excess[node.high - node.low <= ZERO * node.low] = 0.0
-    fractional = np.abs(values - np.round(values)).max(initial=0.0) > WHOLE
+    ratios = np.where(d > SOLVER_NOISE, p.ratios(point), -np.inf)
+    excess = np.minimum(np.where(p.exact, np.abs(claimed - ratios), claimed - ratios), 1 / INTERIOR_POINT_NOISE)
+    excess[node.high - node.low <= SOLVER_NOISE * node.low] = 0.0
+    fractional = np.abs(values - np.round(values)).max(initial=0.0) > INTEGRALITY_TOL
     if fractional and np.maximum(excess, 0.0) @ relaxed.prices < _RATIO_SHARE * (relaxed.solution.value - incumbent):
         return split_integers(node, values)
-    i = int(np.argmax(excess * (relaxed.prices + INTERIOR_ZERO * relaxed.prices.max() + EXACT)))
-    if excess[i] <= EXACT * max(abs(claimed[i]), 1.0) or node.depth > 200 * p.count:
+    i = int(np.argmax(excess * (relaxed.prices + INTERIOR_POINT_NOISE * relaxed.prices.max() + DIRECT_SOLVE_TOL)))
+    if excess[i] <= DIRECT_SOLVE_TOL * max(abs(claimed[i]), 1.0) or node.depth > 200 * p.count:
         # Exact as far as the solver can tell; what is left of the gap is rounding.
         return split_integers(node, values) or (split_blindly(p, node) if node.failures else [])
     low, high = node.low[i], node.high[i]
@@ -64,13 +72,13 @@ def propagate(p: Standard, node: Node) -> Node | None:
         return node
     region, forms = p.region.bounded(whole, node.integer_low, node.integer_high), p.den.forms
     least, most = region.interval(forms)
-    if (least > node.high * (1 + EXACT)).any() or (most < node.low * (1 - EXACT)).any():
+    if (least > node.high * (1 + DIRECT_SOLVE_TOL)).any() or (most < node.low * (1 - DIRECT_SOLVE_TOL)).any():
         return None
     entries = np.flatnonzero(whole[forms.indices] & (forms.data != 0))
     owner, columns, slopes = arrays.row_of_entry(forms)[entries], forms.indices[entries], forms.data[entries]
     # How many steps a column can take from the end where its denominator is least, and from the other end.
-    rise = np.floor((node.high - least)[owner] / np.abs(slopes) + WHOLE)
-    fall = np.floor((most - node.low)[owner] / np.abs(slopes) + WHOLE)
+    rise = np.floor((node.high - least)[owner] / np.abs(slopes) + INTEGRALITY_TOL)
+    fall = np.floor((most - node.low)[owner] / np.abs(slopes) + INTEGRALITY_TOL)
     lower, upper = region.lower.copy(), region.upper.copy()
     with np.errstate(invalid="ignore"):
         np.fmin.at(upper, columns, region.lower[columns] + np.where(slopes > 0, rise, fall))
@@ -117,7 +125,7 @@ def _split_ratio(node: Node, i: int, claimed: float, actual: float) -> list[Node
     actual = actual if np.isfinite(actual) else max(low, claimed - max(abs(claimed), 1.0))
     cut = 0.5 * (claimed + max(actual, low))
     if np.isfinite(high - low):
-        if high - low <= FINE * max(abs(high), 1.0):
+        if high - low <= SIGN_ACCURACY * max(abs(high), 1.0):
             return []
         cut = float(np.clip(cut, low + 0.2 * (high - low), high - 0.2 * (high - low)))
     node = replace(node, depth=node.depth + 1)

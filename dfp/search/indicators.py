@@ -9,12 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from dfp.certificates.box import proved_box
-from dfp.certificates.tolerances import ZERO
 from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.region import Region
 from dfp.program.standard import Standard
+from dfp.program.tolerances import SOLVER_NOISE
+from dfp.verify.box import proved_box
 
 
 class Indicators:
@@ -23,7 +23,7 @@ class Indicators:
     def __init__(self, p: Standard) -> None:
         self._p, region, rows = p, p.region, p.region.rows
         owner, width = arrays.row_of_entry(rows), region.width
-        forms = p.num, p.den.forms, p.limit_den.forms, p.limit_den.witness, region.conic
+        forms = p.num, p.den.forms, p.constraint_den.forms, p.constraint_den.witness, region.conic
         able = (
             region.integer
             & (region.lower == 0)
@@ -53,7 +53,7 @@ class Indicators:
         self._counts = pure[:, self.columns].toarray(), arrays.constant_terms(pure)
         inner = region.keep(~touched, np.ones(len(region.cones), bool))
         # A cap that the other rows imply would only add a row to every node.
-        self._needed = proved_box(inner, rounds=1)[1][self._x] > self._caps * (1 + ZERO)
+        self._needed = proved_box(inner, rounds=1)[1][self._x] > self._caps * (1 + SOLVER_NOISE)
         sizes = np.sqrt(np.bincount((conic := region.measured_conic).indices, conic.data**2, width))[self._x]
         # How much of the cones, such as a risk, each x makes up when its h is 1.
         self.weights = np.ones(width)
@@ -64,9 +64,9 @@ class Indicators:
         """Switch off, in place, each h that the caps have no room for. False if those that are on break one."""
         table, constants = self._counts
         room = constants + table @ lower[self.columns]
-        full = (room[:, None] + table < -ZERO).any(axis=0) & (lower[self.columns] == 0)
+        full = (room[:, None] + table < -SOLVER_NOISE).any(axis=0) & (lower[self.columns] == 0)
         upper[self.columns[full]] = 0.0
-        return bool((room >= -ZERO).all())
+        return bool((room >= -SOLVER_NOISE).all())
 
     def bounds(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """With what the bounds of each h imply for its x."""
@@ -92,5 +92,5 @@ class Indicators:
     def fill(self, point: Array, lower: Array, whole: bool = False) -> Array | None:
         """The point with each h as small as it can be, or the least whole number. None if that breaks a row."""
         point, shares = point.copy(), point[self._x] / self._caps
-        point[self.columns] = np.maximum(shares > ZERO if whole else shares, lower[self.columns])
-        return point if (self._rows @ point >= -ZERO).all() else None
+        point[self.columns] = np.maximum(shares > SOLVER_NOISE if whole else shares, lower[self.columns])
+        return point if (self._rows @ point >= -SOLVER_NOISE).all() else None

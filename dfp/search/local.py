@@ -11,12 +11,19 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 
-from dfp.backends.polish import nearest_zero
-from dfp.certificates.tolerances import CERTIFIED, EXACT, FEASIBLE, ROUNDING, TINY, ZERO
 from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.graph import Graph, Operation
-from dfp.search.run import Run
+from dfp.program.tolerances import (
+    ACCUMULATED_ROUNDING,
+    CERTIFICATE_TOL,
+    DIRECT_SOLVE_TOL,
+    FEASIBILITY_TOL,
+    SOLVER_NOISE,
+    TINY,
+)
+from dfp.search.state import SearchState
+from dfp.verify.polish import nearest_zero
 
 _MOST_FOR_SLSQP = 100
 _WIDE = 100  # how many times over a variable must be able to raise such an argument
@@ -26,8 +33,8 @@ _KKT_RESIDUAL = 1e-3  # beside the gradient's terms; more than this and the poin
 class LocalSearch:
     """Offers every feasible point that it ends on to the run."""
 
-    def __init__(self, graph: Graph, run: Run) -> None:
-        self.graph, self.run, self.starts = graph, run, 0
+    def __init__(self, graph: Graph, state: SearchState) -> None:
+        self.graph, self.state, self.starts = graph, state, 0
         self.rng = np.random.default_rng(0)
         self._weights = (
             np.vstack([graph.pieces, graph.rows.toarray()]).T
@@ -49,18 +56,20 @@ class LocalSearch:
         with np.errstate(all="ignore"):
             v = graph.values(points)[0]
             values = np.where(np.isfinite(v).all(axis=0), graph.objective @ v, -np.inf)
-            better = np.flatnonzero(values > self.run.value)
+            better = np.flatnonzero(values > self.state.value)
             if len(better) and len(graph.equal):
                 v = v[:, better]
                 slack, terms = graph.rows @ v, abs(graph.rows) @ np.abs(v)
-                better = better[(np.where(graph.equal[:, None], -np.abs(slack), slack) >= -ZERO * terms).all(axis=0)]
+                better = better[
+                    (np.where(graph.equal[:, None], -np.abs(slack), slack) >= -SOLVER_NOISE * terms).all(axis=0)
+                ]
         if len(better):
             best = better[np.argmax(values[better])]
-            self.run.offer(points[:, best].copy(), float(values[best]))
+            self.state.update_incumbent(points[:, best].copy(), float(values[best]))
 
     def restart(self) -> None:
         """Climb from the next start: the top corner, the middle, and then at random, often near the best point."""
-        graph, size, best = self.graph, self.graph.size, self.run.point
+        graph, size, best = self.graph, self.graph.size, self.state.point
         self.starts += 1
         u = np.full(size, 1.0 / self.starts) if self.starts <= 2 else self.rng.random(size)
         if self.starts % 2 == 0:  # a variable of either sign may sit on a saddle at 0, and do best to grow from there
@@ -106,13 +115,13 @@ class LocalSearch:
             return None
         slack[:count] -= slack[:count].min()
         equal = np.pad(graph.equal, (count, 0))
-        active = np.flatnonzero(equal | (slack <= 10 * FEASIBLE * terms))
-        room = FEASIBLE * np.where(self._rooted, FEASIBLE * self._scale + np.abs(x), self._scale)
+        active = np.flatnonzero(equal | (slack <= 10 * FEASIBILITY_TOL * terms))
+        room = FEASIBILITY_TOL * np.where(self._rooted, FEASIBILITY_TOL * self._scale + np.abs(x), self._scale)
         free = (x - graph.lower > room) & (graph.upper - x > room) & ~graph.integer
-        sizes = np.maximum(np.abs(x - self._origin), FEASIBLE * self._scale)[free, None]
+        sizes = np.maximum(np.abs(x - self._origin), FEASIBILITY_TOL * self._scale)[free, None]
         # The pieces' weights add up to 1.
         system = slopes[free][:, active] * sizes
-        unit = np.abs(system[:, active < count]).max(initial=0.0) + FEASIBLE * terms[0] + TINY
+        unit = np.abs(system[:, active < count]).max(initial=0.0) + FEASIBILITY_TOL * terms[0] + TINY
         system = np.vstack([system / unit, 100.0 * (active < count)])
         lengths = np.abs(system).max(axis=0) + TINY
         bounds = np.where(equal[active], -np.inf, 0.0), np.inf
@@ -168,11 +177,15 @@ class LocalSearch:
             u = self._lagrangian(
                 u, bounds, lambda u: (at(u)[0] / sizes, lambda mix: at(u)[1]((mix / sizes)[:, None])[:, 0]), equal
             )
-        snapped = np.where(u - bounds[:, 0] < EXACT, lower, np.where(bounds[:, 1] - u < EXACT, upper, self._to_x(u)))
+        snapped = np.where(
+            u - bounds[:, 0] < DIRECT_SOLVE_TOL,
+            lower,
+            np.where(bounds[:, 1] - u < DIRECT_SOLVE_TOL, upper, self._to_x(u)),
+        )
         return np.clip(snapped, lower, upper) if np.isfinite(snapped).all() else x
 
     def _watch(self, _: Array) -> None:
-        if time.perf_counter() > self.run.pool.deadline:
+        if time.perf_counter() > self.state.pool.deadline:
             raise StopIteration
 
     def _slsqp(
@@ -190,7 +203,7 @@ class LocalSearch:
             {
                 "type": kind,
                 "fun": lambda z, rows=rows: np.nan_to_num(
-                    values(z[:-1]) - z[-1] * is_piece, nan=-1 / CERTIFIED, neginf=-1 / CERTIFIED
+                    values(z[:-1]) - z[-1] * is_piece, nan=-1 / CERTIFICATE_TOL, neginf=-1 / CERTIFICATE_TOL
                 )[rows],
                 "jac": lambda z, rows=rows: np.column_stack([jacobian(z[:-1]), -is_piece])[rows],
             }
@@ -201,7 +214,7 @@ class LocalSearch:
             np.append(u, np.nan_to_num(values(u)[:count].min(), neginf=0.0)),
             np.vstack([bounds, [-np.inf, np.inf]]),
         )
-        options = {"ftol": 0.1 * EXACT, "maxiter": 60 + 3 * len(u)}
+        options = {"ftol": 0.1 * DIRECT_SOLVE_TOL, "maxiter": 60 + 3 * len(u)}
         return scipy.optimize.minimize(
             lambda z: -z[-1],
             start,
@@ -228,14 +241,14 @@ class LocalSearch:
         def loss(u: Array) -> tuple[float, Array]:
             values, gradient = at(u)
             if not np.isfinite(values).all():
-                return 1 / CERTIFIED, 0 * u
+                return 1 / CERTIFICATE_TOL, 0 * u
             new = updated(values)
             return -float(new @ values + ((new - prices) ** 2).sum() / (2 * penalty)), -gradient(new)
 
         for _ in range(1 if len(equal) == 1 else 12):
             options = {
-                "ftol": 0.1 * EXACT if breach < 0.01 or len(equal) == 1 else CERTIFIED,
-                "gtol": ZERO,
+                "ftol": 0.1 * DIRECT_SOLVE_TOL if breach < 0.01 or len(equal) == 1 else CERTIFICATE_TOL,
+                "gtol": SOLVER_NOISE,
                 "maxiter": 1000,
             }
             u = scipy.optimize.minimize(
@@ -249,7 +262,7 @@ class LocalSearch:
             ).x
             new = updated(at(u)[0])
             before, breach, prices = breach, np.abs(new - prices).max() / penalty, new
-            if not breach > CERTIFIED or time.perf_counter() > self.run.pool.deadline:
+            if not breach > CERTIFICATE_TOL or time.perf_counter() > self.state.pool.deadline:
                 break
             penalty *= 10 if breach > 0.1 * before else 1
         return u
@@ -260,7 +273,7 @@ class LocalSearch:
         for _ in range(4 if len(held) and self._weights is not None else 0):
             v, args = graph.values(x[:, None])
             slack, terms = graph.rows @ v[:, 0], arrays.terms(graph.rows, v[:, 0])
-            broken = np.where(graph.equal, np.abs(slack), -slack) > 10 * ROUNDING * terms
+            broken = np.where(graph.equal, np.abs(slack), -slack) > ACCUMULATED_ROUNDING * terms
             if not broken.any() or not np.isfinite(slack).all():
                 break
             held = held | broken

@@ -8,12 +8,12 @@ however widely the numerator ranges.
 
 import numpy as np
 
-from dfp.certificates.tolerances import TINY
 from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
 from dfp.program.cones import Cone
 from dfp.program.region import Region
 from dfp.program.standard import Standard
+from dfp.program.tolerances import TINY
 
 
 class LogCuts:

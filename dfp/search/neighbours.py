@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dfp.certificates.tolerances import EXACT, ZERO
 from dfp.program.arrays import Array
 from dfp.program.standard import Standard
+from dfp.program.tolerances import DIRECT_SOLVE_TOL, SOLVER_NOISE
 
 _MOST_WORK = 4e6  # entries in one table of exchanges
 
@@ -50,9 +50,11 @@ class Neighbours:
             return now[:, None] + table[:, up] * (up >= 0) - table[:, down] * (down >= 0)
 
         slack, d = after(p.region.rows @ point, self._rows), after(p.den.forms @ point, self._den)
-        allowed = (np.where(p.region.equal[:, None], -np.abs(slack), slack) >= -ZERO).all(axis=0) & (d > ZERO).all(
-            axis=0
-        )
-        values = p.cost[p.column] @ (after(p.num @ point, self._num) / np.maximum(d, ZERO))
+        allowed = (np.where(p.region.equal[:, None], -np.abs(slack), slack) >= -SOLVER_NOISE).all(axis=0) & (
+            d > SOLVER_NOISE
+        ).all(axis=0)
+        values = p.cost[p.column] @ (after(p.num @ point, self._num) / np.maximum(d, SOLVER_NOISE))
         values += after(np.zeros(1), p.cost[None, self._columns])[0]
-        return int(np.argmax(np.where(allowed & (values > values[0] + EXACT * abs(values[0])), values, -np.inf)))
+        return int(
+            np.argmax(np.where(allowed & (values > values[0] + DIRECT_SOLVE_TOL * abs(values[0])), values, -np.inf))
+        )

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from dfp.search.run import Outcome, Run
+from dfp.search.state import Claim, SearchState
 
 Node = TypeVar("Node")
 MEMORY = 200e6  # bytes of open nodes, roughly
@@ -16,14 +16,14 @@ MEMORY = 200e6  # bytes of open nodes, roughly
 class Settled(Exception):
     """One node decided the whole problem."""
 
-    def __init__(self, outcome: Outcome) -> None:
+    def __init__(self, outcome: Claim) -> None:
         self.outcome = outcome
 
 
 def explore(
     root: Node,
     expand: Callable[[Node, float], tuple[float, list[Node]]],
-    run: Run,
+    state: SearchState,
     node_bytes: int,
     dive: bool = False,
 ) -> None:
@@ -33,9 +33,9 @@ def explore(
     no children keeps its bound in the result, so nothing is ever dropped without a proof. With `dive`, go
     deep until there is a feasible point.
     """
-    run.pool.deadline = run.pool.search_deadline
+    state.pool.deadline = state.pool.search_deadline
     order = count()
-    heap: list[tuple[float, int, Node]] = [(-run.bound, next(order), root)]
+    heap: list[tuple[float, int, Node]] = [(-state.bound, next(order), root)]
     stack: list[tuple[float, Node]] = []
     closed = -np.inf
     while heap or stack:
@@ -44,24 +44,24 @@ def explore(
         else:
             negated, _, node = heapq.heappop(heap)
             bound = -negated
-        if bound <= run.cutoff:
+        if bound <= state.cutoff:
             closed = max(closed, bound)
             continue
         found, children = expand(node, bound)
         bound = min(bound, found)
-        if bound <= run.cutoff or not children:
+        if bound <= state.cutoff or not children:
             closed, children = max(closed, bound), []
         elif len(heap) * (node_bytes + 500) > MEMORY:
             stack += [(bound, child) for child in reversed(children)]
             children = []
-        elif dive and run.point is None:
+        elif dive and state.point is None:
             stack.append((bound, children.pop(0)))
         for child in children:
             heapq.heappush(heap, (-bound, next(order), child))
         waiting = max(closed, -heap[0][0] if heap else -np.inf, *(entry[0] for entry in stack))
-        run.tighten(max(waiting, run.value))
-        done = run.bound <= run.cutoff or not (heap or stack)
-        run.step(last=done)
+        state.update_bound(max(waiting, state.value))
+        done = state.bound <= state.cutoff or not (heap or stack)
+        state.record_iteration(last=done)
         if done:
             return
-    run.tighten(max(closed, run.value))
+    state.update_bound(max(closed, state.value))

@@ -16,9 +16,9 @@ from helpers import assert_optimal, market, near, random_sum
 from scipy.optimize import linprog
 
 import dfp
-from dfp.backends.clarabel import Clarabel
-from dfp.backends.solution import Proposal
 from dfp.engine import session
+from dfp.solvers.clarabel import Clarabel
+from dfp.verify.solution import Proposal
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ import workloads
 from families import Branches, EnergyEfficiency, FactorSharpe, LinearRatio
 
 import dfp
-from dfp.backends.pool import Pool
+from dfp.solvers.pool import Pool
 
 
 def own_cost(family):

@@ -16,7 +16,7 @@ import cvxpy as cp
 import pytest
 
 import dfp
-from dfp.conic.state import holding
+from dfp.analysis.cvxpy_state import holding
 
 MODULES = [
     "atoms",

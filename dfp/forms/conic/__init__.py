@@ -1,0 +1,1 @@
+"""The conic form: a cone program with a column for each ratio."""

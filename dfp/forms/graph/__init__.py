@@ -1,0 +1,1 @@
+"""The graph form: an expression graph over the user's own variables."""

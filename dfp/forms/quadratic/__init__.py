@@ -1,0 +1,1 @@
+"""The quadratic form: one quadratic over another, as matrices."""
