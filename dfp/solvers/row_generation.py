@@ -12,9 +12,20 @@ from dfp.program.tolerances import DIRECT_SOLVE_TOL
 from dfp.solvers.recovery import Backend
 from dfp.verify.solution import Proposal, Termination
 
+# Generation pays from this many rows, and this many for each column.
+_MIN_ROWS = 300
+_MIN_ROWS_PER_COLUMN = 20
+
 
 def has_many_rows(region: Region) -> bool:
-    return len(region.equal) >= max(300, 20 * region.width) and region.is_linear
+    """Whether the region is a linear one that suits `RowGeneration`."""
+    return region.is_linear and len(region.equal) >= max(_MIN_ROWS, _MIN_ROWS_PER_COLUMN * region.width)
+
+
+def most_violated(slack: Array, active: Array, count: int) -> Array:
+    """The indices of up to `count` rows that are not `active` and have a negative slack, the worst first."""
+    violated = np.flatnonzero((slack < -DIRECT_SOLVE_TOL) & ~active)
+    return violated[np.argsort(slack[violated])[:count]]
 
 
 class RowGeneration:
@@ -23,29 +34,34 @@ class RowGeneration:
     efforts = ((0, False),)
 
     def __init__(self, inner: Backend) -> None:
-        self._inner, self.name, self.exact = inner, inner.name, inner.exact
-        self._known = np.zeros(0, bool)
+        self.name = inner.name
+        self.exact = inner.exact
+        self._inner = inner
+        self._ever_binding = np.zeros(0, bool)
 
     def propose(self, region: Region, cost: Array, deadline: float, effort: int) -> Proposal:
-        fresh = len(self._known) != len(region.equal)
-        if fresh:
-            self._known = np.zeros(len(region.equal), bool)
-        active = self._known | region.equal | fresh
+        """Solve on the rows that have bound before, or on all of them the first time."""
+        height = len(region.equal)
+        if len(self._ever_binding) == height:
+            active = self._ever_binding | region.equal
+        else:
+            self._ever_binding = np.zeros(height, bool)
+            active = np.ones(height, bool)
+        no_cones = np.zeros(0, bool)
         while True:
-            found = self._inner.propose(region.keep(active, np.zeros(0, bool)), cost, deadline, effort)
-            if found.end is Termination.UNBOUNDED and not active.all():
+            proposal = self._inner.propose(region.keep(active, no_cones), cost, deadline, effort)
+            if proposal.end is Termination.UNBOUNDED and not active.all():
                 active = np.ones_like(active)
                 continue
-            if found.duals is None:
-                return found
-            if found.point is None:
+            if proposal.duals is None:
+                return proposal
+            if proposal.point is None:
                 break
-            slack = region.rows @ found.point
-            broken = np.flatnonzero((slack < -DIRECT_SOLVE_TOL) & ~active)
-            if not len(broken):
+            entering = most_violated(region.rows @ proposal.point, active, 2 * region.width)
+            if not len(entering):
                 break
-            active[broken[np.argsort(slack[broken])[: 2 * region.width]]] = True
-        rows = np.zeros(len(active))
-        rows[active] = found.duals.rows
-        self._known |= rows != 0
-        return found._replace(duals=found.duals._replace(rows=rows))
+            active[entering] = True
+        row_duals = np.zeros(height)
+        row_duals[active] = proposal.duals.rows
+        self._ever_binding |= row_duals != 0
+        return proposal._replace(duals=proposal.duals._replace(rows=row_duals))
