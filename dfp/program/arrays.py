@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = sp.csr_array
 _INDEX = np.dtype(np.int32)
-MOST_DENSE = 1e6  # entries
+MOST_DENSE = 1e6  # the most entries that a sparse matrix may be spread over for a dense product
+_FEW_ENTRIES = 2000  # above this, SciPy's checks no longer show beside the work
 _BLANK = {name: value for name, value in vars(sp.csr_array((1, 1))).items() if "_has_" not in name}
 
 
@@ -31,31 +32,43 @@ def csr(data: Array, indices: Array, indptr: Array, width: int) -> Matrix:
 
 
 def empty(width: int) -> Matrix:
+    """A matrix with no rows."""
     return csr(np.zeros(0), np.zeros(0, np.int32), np.zeros(1, np.int32), width)
 
 
 def from_vector(vector: Array) -> Matrix:
+    """A matrix with one row."""
     (columns,) = vector.nonzero()
     return csr(vector[columns], columns, np.array([0, len(columns)]), len(vector))
 
 
 def from_dense(array: Array) -> Matrix:
+    """The nonzero entries of a dense matrix."""
     rows, columns = array.nonzero()
     return csr(array[rows, columns], columns, np.searchsorted(rows, np.arange(len(array) + 1)), array.shape[1])
 
 
 def dense(matrix: Matrix) -> Array:
+    """The matrix as a dense array."""
     height, width = matrix.shape
-    if len(matrix.data) > 2000:
+    if len(matrix.data) > _FEW_ENTRIES:
         return matrix.toarray()
     places = (width * np.arange(height)).repeat(lengths(matrix)) + matrix.indices
     return np.bincount(places, matrix.data, height * width).reshape(height, width).astype(float, copy=False)
 
 
 def to_vector(matrix: Matrix, row: int | np.integer = 0) -> Array:
+    """One row, as a dense vector."""
     entries = slice(matrix.indptr[row], matrix.indptr[row + 1])
     vector = np.zeros(matrix.shape[1])
     vector[matrix.indices[entries]] = matrix.data[entries]
+    return vector
+
+
+def unit_vector(width: int, column: int | np.integer) -> Array:
+    """The form that picks out one column."""
+    vector = np.zeros(width)
+    vector[column] = 1.0
     return vector
 
 
@@ -68,9 +81,21 @@ def mixing(diagonal: Array, first: Array, entry: float) -> Matrix:
     """A diagonal matrix, but for `entry` between each of the rows `first` and the next, both ways."""
     own = np.arange(len(diagonal))
     partner = own.copy()
-    partner[first], partner[first + 1] = first + 1, first
-    data, places = np.column_stack([diagonal, entry * (partner != own)]), np.column_stack([own, partner])
-    return without_zeros(csr(data.ravel(), places.ravel(), 2 * np.arange(len(own) + 1), len(own)))
+    partner[first] = first + 1
+    partner[first + 1] = first
+    data = np.column_stack([diagonal, entry * (partner != own)])
+    columns = np.column_stack([own, partner])
+    return without_zeros(csr(data.ravel(), columns.ravel(), 2 * np.arange(len(own) + 1), len(own)))
+
+
+def bound_rows(columns: Array, slopes: Array, ends: Array, width: int) -> Matrix:
+    """The forms slope * (z[column] - end), which keep a column above its end, or below it if the slope is negative."""
+    data = np.empty(2 * len(columns))
+    data[::2] = -slopes * ends
+    data[1::2] = slopes
+    indices = np.zeros(len(data), np.int32)
+    indices[1::2] = columns
+    return csr(data, indices, np.arange(0, len(data) + 1, 2, dtype=np.int32), width)
 
 
 def constants(values: Array, width: int) -> Matrix:
@@ -83,7 +108,8 @@ def stack(blocks: Sequence[Matrix], width: int) -> Matrix:
     blocks = [block for block in blocks if block.shape[0]] or blocks[:1]
     if len(blocks) == 1:
         return csr(blocks[0].data, blocks[0].indices, blocks[0].indptr, width)
-    ends, start = [blocks[0].indptr], len(blocks[0].data)
+    ends = [blocks[0].indptr]
+    start = len(blocks[0].data)
     for block in blocks[1:]:
         ends.append(block.indptr[1:] + start)
         start += len(block.data)
@@ -97,6 +123,7 @@ def widen(matrix: Matrix, width: int, shift: int = 0) -> Matrix:
 
 
 def row_of_entry(matrix: Matrix) -> Array:
+    """The row of each stored entry."""
     return np.arange(matrix.shape[0]).repeat(lengths(matrix))
 
 
@@ -109,11 +136,14 @@ def span(matrix: Matrix, start: int, stop: int) -> Matrix:
 
 def take(matrix: Matrix, rows: Array) -> Matrix:
     """The rows picked by a mask or by indices."""
-    if rows.dtype == bool and len(rows := rows.nonzero()[0]) == matrix.shape[0]:
-        return matrix
+    if rows.dtype == bool:
+        (rows,) = rows.nonzero()
+        if len(rows) == matrix.shape[0]:
+            return matrix
     if not len(rows):
         return span(matrix, 0, 0)
-    if rows[-1] - rows[0] == len(rows) - 1 and (len(rows) < 3 or (rows[1:] > rows[:-1]).all()):
+    consecutive = rows[-1] - rows[0] == len(rows) - 1 and (len(rows) < 3 or (rows[1:] > rows[:-1]).all())
+    if consecutive:
         return span(matrix, rows[0], rows[-1] + 1)
     starts = matrix.indptr[rows]
     counts = matrix.indptr[rows + 1] - starts
@@ -131,6 +161,7 @@ def on_columns(matrix: Matrix, columns: Array) -> Matrix:
 
 
 def without_zeros(matrix: Matrix) -> Matrix:
+    """The same matrix with no stored zero."""
     if matrix.data.all():
         return matrix
     (kept,) = matrix.data.nonzero()
@@ -143,6 +174,7 @@ def lengths(matrix: Matrix) -> Array:
 
 
 def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
+    """Each row times its factor."""
     data = matrix.data * factors.repeat(lengths(matrix))
     return csr(data, matrix.indices, matrix.indptr, matrix.shape[1])
 
@@ -152,9 +184,20 @@ def row_max(matrix: Matrix, values: Array | None = None) -> Array:
     largest = np.zeros(matrix.shape[0])
     filled = lengths(matrix) > 0
     if filled.any():
-        values = np.abs(matrix.data) if values is None else values
+        if values is None:
+            values = np.abs(matrix.data)
         largest[filled] = np.maximum.reduceat(values, matrix.indptr[:-1][filled])
     return largest
+
+
+def largest_slopes(matrix: Matrix) -> Array:
+    """The largest magnitude in each row, its constant term aside."""
+    return row_max(matrix, np.abs(matrix.data) * (matrix.indices > 0))
+
+
+def variable_counts(matrix: Matrix) -> Array:
+    """The number of entries in each row, its constant term aside."""
+    return row_sum(matrix, matrix.indices > 0)
 
 
 def row_sum(matrix: Matrix, values: Array) -> Array:
@@ -175,6 +218,7 @@ def column_max(matrix: Matrix, values: Array) -> Array:
 
 
 def constant_terms(matrix: Matrix) -> Array:
+    """Each row's entry in column 0."""
     return row_sum(matrix, np.where(matrix.indices == 0, matrix.data, 0.0))
 
 
@@ -188,12 +232,14 @@ def combine_each(weights: Array, matrix: Matrix) -> Array:
     """`weights @ matrix` for a dense matrix of weights, most of whose columns are zero."""
     used = np.flatnonzero(weights.any(axis=0))
     part = take(matrix, used)
-    return weights[:, used] @ part.toarray() if part.shape[0] * part.shape[1] < MOST_DENSE else weights[:, used] @ part
+    if part.shape[0] * part.shape[1] < MOST_DENSE:
+        return weights[:, used] @ part.toarray()
+    return weights[:, used] @ part
 
 
-def product(a: Matrix, b: Matrix) -> Matrix:
-    """`a @ b`, with its rows in order and no stored zero."""
-    result = without_zeros(a @ b)
+def product(left: Matrix, right: Matrix) -> Matrix:
+    """`left @ right`, with its rows in order and no stored zero."""
+    result = without_zeros(left @ right)
     result.sort_indices()
     return result
 
@@ -219,6 +265,7 @@ def touches(matrix: Matrix, columns: Array) -> Array:
 
 
 def used_columns(width: int, *matrices: Matrix) -> Array:
+    """A mask of the columns in which any of the matrices has an entry."""
     used = np.zeros(width, bool)
     for matrix in matrices:
         used[matrix.indices] = True
@@ -227,15 +274,22 @@ def used_columns(width: int, *matrices: Matrix) -> Array:
 
 def linked(rows: Array, columns: Array, height: int, width: int) -> tuple[Array, Array]:
     """Labels for rows and for columns, shared by those that these entries connect. Column 0 connects nothing."""
-    varying, size = columns > 0, height + width
+    varying = columns > 0
+    size = height + width
     graph = sp.coo_array((np.ones(varying.sum()), (rows[varying], height + columns[varying])), shape=(size, size))
     labels = sp.csgraph.connected_components(graph, directed=False)[1]
     return labels[:height], labels[height:]
 
 
-def same_pattern(a: Matrix, b: Matrix) -> bool:
-    return a.shape == b.shape and np.array_equal(a.indptr, b.indptr) and np.array_equal(a.indices, b.indices)
+def same_pattern(first: Matrix, second: Matrix) -> bool:
+    """Whether two matrices store their entries in the same places."""
+    return (
+        first.shape == second.shape
+        and np.array_equal(first.indptr, second.indptr)
+        and np.array_equal(first.indices, second.indices)
+    )
 
 
-def same(a: Matrix, b: Matrix) -> bool:
-    return a is b or (same_pattern(a, b) and np.array_equal(a.data, b.data))
+def same(first: Matrix, second: Matrix) -> bool:
+    """Whether two matrices store the same entries."""
+    return first is second or (same_pattern(first, second) and np.array_equal(first.data, second.data))

@@ -34,6 +34,14 @@ class Cone(NamedTuple):
         return int(np.sqrt(2 * self.size))
 
 
+class ConeWithForm(NamedTuple):
+    """A cone whose w is measured by a quadratic form."""
+
+    cone: int  # its place in the list
+    rows: slice  # of its w
+    form: QuadraticForm
+
+
 class ConeRows:
     """An index into the rows of a list of cones. Each kind's attribute holds the first row of each such cone."""
 
@@ -43,19 +51,25 @@ class ConeRows:
         self.kinds = np.array([cone.kind for cone in cones], "U9")
         self.starts = np.cumsum(self.sizes) - self.sizes
         self.owner = np.repeat(np.arange(len(cones)), self.sizes)
-        self.soc, self.rotated, self.exp, self.psd = (
-            self.starts[self.kinds == kind] for kind in ("soc", "rotated", "exp", "psd")
-        )
+        self.soc = self.starts[self.kinds == "soc"]
+        self.rotated = self.starts[self.kinds == "rotated"]
+        self.exp = self.starts[self.kinds == "exp"]
+        self.psd = self.starts[self.kinds == "psd"]
 
     @cached_property
-    def with_forms(self) -> list[tuple[int, slice, QuadraticForm]]:
-        """Each cone that has a quadratic form: its number, the rows of its w, and the form."""
+    def with_forms(self) -> list[ConeWithForm]:
+        """The cones that have a quadratic form."""
         ends = (self.starts + self.sizes).tolist()
         return [
-            (i, slice(ends[i] - len(cone.form.matrix), ends[i]), cone.form)
+            ConeWithForm(i, slice(ends[i] - len(cone.form.matrix), ends[i]), cone.form)
             for i, cone in enumerate(self.cones)
             if cone.form is not None
         ]
+
+    @cached_property
+    def psd_blocks(self) -> list[slice]:
+        """The rows of each semidefinite cone."""
+        return [self.block(start) for start in self.psd]
 
     @cached_property
     def exponents(self) -> Array:
@@ -65,7 +79,8 @@ class ConeRows:
         exponents[self.rotated] = exponents[self.rotated + 1] = 0.5
         for i in np.flatnonzero((self.kinds == "power") | (self.kinds == "geometric")):
             given = self.cones[i].exponents
-            given = (given[0], 1 - given[0]) if self.kinds[i] == "power" else given
+            if self.kinds[i] == "power":
+                given = (given[0], 1 - given[0])
             exponents[self.starts[i] : self.starts[i] + len(given)] = given
         return exponents
 
@@ -77,17 +92,22 @@ class ConeRows:
     @cached_property
     def tails(self) -> Array:
         """The rows of every w."""
-        return np.flatnonzero(((self.kinds != "exp") & (self.kinds != "psd"))[self.owner] & (self.exponents == 0))
+        has_tail = (self.kinds != "exp") & (self.kinds != "psd")
+        return np.flatnonzero(has_tail[self.owner] & (self.exponents == 0))
 
     @cached_property
     def outside_norms(self) -> Array:
         """The rows that are not the w of a second-order or rotated cone."""
-        return np.flatnonzero(((self.kinds != "soc") & (self.kinds != "rotated"))[self.owner] | (self.exponents > 0))
+        is_norm = (self.kinds == "soc") | (self.kinds == "rotated")
+        return np.flatnonzero(~is_norm[self.owner] | (self.exponents > 0))
 
     @cached_property
     def nonnegative(self) -> Array:
         """The rows that their cone keeps from being negative."""
-        diagonals = [start + np.cumsum(np.arange(1, self.cones[self.owner[start]].order + 1)) - 1 for start in self.psd]
+        diagonals = []
+        for start in self.psd:
+            order = self.cones[self.owner[start]].order
+            diagonals.append(start + np.cumsum(np.arange(1, order + 1)) - 1)
         return np.concatenate([self.factors, self.exp + 1, self.exp + 2, *diagonals])
 
     def products(self, values: Array) -> Array:
@@ -110,6 +130,7 @@ class Cones(tuple[Cone, ...]):
 
     @cached_property
     def rows(self) -> ConeRows:
+        """The index into these cones' rows."""
         return ConeRows(tuple(self))
 
 
@@ -123,5 +144,6 @@ def unfold(triangle: Array) -> Array:
 
 
 def fold(matrix: Array) -> Array:
+    """The rows of a semidefinite cone that stand for a symmetric matrix."""
     j, i = np.tril_indices(len(matrix))
     return matrix[i, j] * np.where(i == j, 1.0, np.sqrt(2))

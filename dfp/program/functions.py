@@ -12,50 +12,54 @@ from dfp.program.ratios import CONCAVE, CONVEX
 
 
 class Function(NamedTuple):
-    """`slope` is a subgradient at a kink."""
+    """A function, applied entry by entry, and what the bounds and cuts need to know of it."""
 
     name: str
     value: Callable[[Array], Array]
-    slope: Callable[[Array], Array]
+    slope: Callable[[Array], Array]  # a subgradient at a kink
     curvature: int
     least: float = -np.inf  # where its domain begins
     turn: float | None = None  # where it is least or greatest, if it is not monotone
     inverse: Callable[[Array], Array] | None = None  # on its last monotone branch
+    even: bool = False  # whether f(-x) = f(x)
 
 
-LOG = Function("log", np.log, np.reciprocal, CONCAVE, 0.0, inverse=np.exp)
+LOG = Function("log", np.log, np.reciprocal, CONCAVE, least=0.0, inverse=np.exp)
 EXP = Function("exp", np.exp, np.exp, CONVEX, inverse=lambda y: np.log(np.maximum(y, 0.0)))
-ABS = Function("abs", np.abs, np.sign, CONVEX, turn=0.0, inverse=lambda y: y)
+ABS = Function("abs", np.abs, np.sign, CONVEX, turn=0.0, inverse=lambda y: y, even=True)
 POS = Function("pos", lambda x: np.maximum(x, 0.0), lambda x: 0.5 + 0.5 * np.sign(x), CONVEX)
-ENTROPY = Function("entr", scipy.special.entr, lambda x: -1 - np.log(x), CONCAVE, 0.0, 1 / np.e)
+ENTROPY = Function("entr", scipy.special.entr, lambda x: -1 - np.log(x), CONCAVE, least=0.0, turn=1 / np.e)
 LOGISTIC = Function("logistic", lambda x: np.logaddexp(0.0, x), scipy.special.expit, CONVEX)
 
 
-def is_even_power(p: float) -> bool:
-    """Whether CVXPY's x ** p takes a negative x, which it does only for p = 2, 4, 8 and so on."""
-    return bool(p > 1 and np.log2(p) % 1 == 0)
+def is_even_power(exponent: float) -> bool:
+    """Whether CVXPY's power takes a negative argument, which it does only for the exponents 2, 4, 8 and so on."""
+    return bool(exponent > 1 and np.log2(exponent) % 1 == 0)
 
 
 @cache
-def power(p: float) -> Function:
-    even = is_even_power(p)
-    return Function(
-        f"power {p:g}",
-        np.square if p == 2 else lambda x: x**p,
-        lambda x: p * x ** (p - 1),
-        CONCAVE if 0 < p < 1 else CONVEX,
-        -np.inf if even else 0.0,
-        0.0 if even else None,
-        lambda y: np.maximum(y, 0.0) ** (1 / p),
+def power(exponent: float) -> Function:
+    """x ** exponent, on the domain that CVXPY gives it."""
+    function = Function(
+        name=f"power {exponent:g}",
+        value=np.square if exponent == 2 else lambda x: x**exponent,
+        slope=lambda x: exponent * x ** (exponent - 1),
+        curvature=CONCAVE if 0 < exponent < 1 else CONVEX,
+        inverse=lambda y: np.maximum(y, 0.0) ** (1 / exponent),
     )
+    if is_even_power(exponent):
+        return function._replace(turn=0.0, even=True)
+    return function._replace(least=0.0)
 
 
 @cache
 def huber(width: float) -> Function:
+    """CVXPY's Huber function, which is x ** 2 up to `width` and linear beyond."""
     return Function(
-        f"huber {width:g}",
-        lambda x: 2 * scipy.special.huber(width, x),
-        lambda x: 2 * np.clip(x, -width, width),
-        CONVEX,
+        name=f"huber {width:g}",
+        value=lambda x: 2 * scipy.special.huber(width, x),
+        slope=lambda x: 2 * np.clip(x, -width, width),
+        curvature=CONVEX,
         turn=0.0,
+        even=True,
     )

@@ -7,16 +7,22 @@ Arrays of values have a row for each column of v and a column for each point, so
 """
 
 import copy
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
 from dfp.program.functions import Function
+
+# A dense product is the faster up to this many entries, plus this many for each nonzero.
+_DENSE_ENTRIES = 2000
+_DENSE_PER_NONZERO = 12
+# A slope at the edge of a domain is taken this far inside, where its powers are still finite.
+_INSIDE_DOMAIN = np.finfo(float).tiny ** 0.25
 
 
 class Operation(Enum):
@@ -29,37 +35,61 @@ class Operation(Enum):
     LARGEST = auto()  # the sum of the largest entries of a, as one node
 
 
+class SignedParts(NamedTuple):
+    """A matrix as rising - falling, where neither has a negative entry."""
+
+    rising: Array
+    falling: Array | None  # None if it is zero
+
+
 class Forms:
     """Affine forms, on just the columns that they use, and dense if that is faster. `low` and `high` are proved."""
 
     def __init__(self, matrix: Matrix) -> None:
-        self.matrix, self.constant = matrix, arrays.constant_terms(matrix)[:, None]
+        self.matrix = matrix
+        self.constant = arrays.constant_terms(matrix)[:, None]
         used = arrays.used_columns(matrix.shape[1], matrix)
         used[0] = False
-        columns, part = np.flatnonzero(used), arrays.on_columns(matrix, used) if used.any() else matrix[:, :0]
-        self.slopes = part.toarray() if part.shape[0] * part.shape[1] <= 2000 + 12 * part.nnz else part
-        self.columns = (
-            slice(columns[0], columns[-1] + 1) if len(columns) and columns[-1] - columns[0] < len(columns) else columns
-        )
-        self.low, self.high = np.full_like(self.constant, -np.inf), np.full_like(self.constant, np.inf)
+        self.columns = _as_index(np.flatnonzero(used))
+        slopes = arrays.on_columns(matrix, used) if used.any() else matrix[:, :0]
+        if slopes.shape[0] * slopes.shape[1] <= _DENSE_ENTRIES + _DENSE_PER_NONZERO * slopes.nnz:
+            slopes = slopes.toarray()
+        self.slopes = slopes
+        self.low = np.full_like(self.constant, -np.inf)
+        self.high = np.full_like(self.constant, np.inf)
 
     @cached_property
-    def parts(self) -> tuple[Array, Array | None]:
-        """The positive slopes, and the magnitudes of the negative ones if there are any."""
+    def parts(self) -> SignedParts:
+        """The slopes split by sign, as interval arithmetic needs them."""
         rising = (abs(self.slopes) + self.slopes) / 2
-        return rising, rising - self.slopes if self.slopes.size and self.slopes.min() < 0 else None
+        if self.slopes.size and self.slopes.min() < 0:
+            return SignedParts(rising, rising - self.slopes)
+        return SignedParts(rising, None)
 
     @cached_property
     def transposed(self) -> Array:
-        return self.slopes.T if isinstance(self.slopes, np.ndarray) else self.slopes.T.tocsr()
+        """The slopes, for passes that go back through the layers."""
+        if isinstance(self.slopes, np.ndarray):
+            return self.slopes.T
+        return self.slopes.T.tocsr()
 
-    def unranged(self) -> "Forms":
-        plain = copy.copy(self)
-        plain.low, plain.high = np.full_like(self.low, -np.inf), np.full_like(self.high, np.inf)
-        return plain
+    def without_ranges(self) -> "Forms":
+        """The same forms, with nothing proved of their values."""
+        forms = copy.copy(self)
+        forms.low = np.full_like(self.low, -np.inf)
+        forms.high = np.full_like(self.high, np.inf)
+        return forms
 
     def at(self, values: Array) -> Array:
+        """The forms at each point, given the values of all the columns."""
         return self.slopes @ values[self.columns] + self.constant
+
+
+def _as_index(columns: Array) -> Array | slice:
+    """Sorted columns as a slice if they are consecutive, since a slice copies nothing."""
+    if len(columns) and columns[-1] - columns[0] < len(columns):
+        return slice(columns[0], columns[-1] + 1)
+    return columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,28 +103,38 @@ class Layer:
     count: float = 1.0  # how many entries LARGEST adds up, which need not be whole
 
     def value(self, args: list[Array]) -> Array:
+        """The nodes, given the values of the arguments. An argument outside a function's domain is moved into it."""
+        first = args[0]
         if self.function is not None:
-            return self.function.value(args[0] if self.function.least < 0 else np.maximum(args[0], 0.0))
+            if self.function.least >= 0:
+                first = np.maximum(first, 0.0)
+            return self.function.value(first)
         if self.operation is Operation.LARGEST:
-            return (args[0] * self.ranked(args[0])).sum(axis=0, keepdims=True)
+            return (first * self.ranked(first)).sum(axis=0, keepdims=True)
         if self.operation is Operation.PRODUCT:
-            return args[0] * args[1]
-        return args[0] / args[1] if self.operation is Operation.QUOTIENT else np.log1p(args[0] / args[1])
+            return first * args[1]
+        if self.operation is Operation.QUOTIENT:
+            return first / args[1]
+        return np.log1p(first / args[1])
 
     def partials(self, args: list[Array]) -> list[Array]:
-        a = args[0]
+        """The nodes' derivatives by their first argument, and by their second if they have one."""
+        first = args[0]
         if self.function is not None:
-            return [self.function.slope(a if self.function.least < 0 else np.maximum(a, np.finfo(float).tiny ** 0.25))]
+            if self.function.least >= 0:
+                first = np.maximum(first, _INSIDE_DOMAIN)
+            return [self.function.slope(first)]
         if self.operation is Operation.LARGEST:
-            return [self.ranked(a)]
+            return [self.ranked(first)]
         if self.operation is Operation.PRODUCT:
-            return [args[1], a]
-        inverse = 1 / args[1 if self.operation is Operation.QUOTIENT else 2]
-        return [inverse, -a / args[1] * inverse]
+            return [args[1], first]
+        inverse = 1 / args[-1]  # of b in a quotient, and of a + b in log(1 + a / b)
+        return [inverse, -first / args[1] * inverse]
 
-    def ranked(self, a: Array) -> Array:
+    def ranked(self, entries: Array) -> Array:
         """Each entry's weight in the sum of the largest."""
-        return np.clip(self.count - np.argsort(np.argsort(-a, axis=0), axis=0), 0.0, 1.0)
+        ranks = np.argsort(np.argsort(-entries, axis=0), axis=0)
+        return np.clip(self.count - ranks, 0.0, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +156,7 @@ class Graph:
 
     @property
     def width(self) -> int:
+        """The number of columns of v."""
         return len(self.objective)
 
     @cached_property
@@ -127,83 +168,95 @@ class Graph:
     def pieces(self) -> Array:
         """Forms whose least is the objective: one, or one for each entry of a minimum in it."""
         for layer in self.layers:
-            if (
-                layer.operation is Operation.LARGEST
-                and layer.count == 1
-                and (weight := self.objective[layer.nodes[0]]) < 0
-            ):
-                return (
-                    self.objective * (np.arange(self.width) != layer.nodes[0]) + weight * layer.args[0].matrix.toarray()
-                )
+            if layer.operation is not Operation.LARGEST or layer.count != 1:
+                continue
+            node = layer.nodes[0]
+            weight = self.objective[node]
+            if weight < 0:
+                rest = self.objective * (np.arange(self.width) != node)
+                return rest + weight * layer.args[0].matrix.toarray()
         return self.objective[None]
 
-    def values(self, x: Array) -> tuple[Array, list[list[Array]]]:
+    def values(self, points: Array) -> tuple[Array, list[list[Array]]]:
         """Every column at each point, and each layer's arguments."""
-        v, args = np.empty((self.width, x.shape[1])), []
-        v[0], v[1 : 1 + self.size] = 1.0, x
+        values = np.empty((self.width, points.shape[1]))
+        values[0] = 1.0
+        values[1 : 1 + self.size] = points
+        args = []
         for layer in self.layers:
-            args.append([forms.at(v) for forms in layer.args])
-            v[layer.nodes] = layer.value(args[-1])
-        return v, args
+            layer_args = [forms.at(values) for forms in layer.args]
+            values[layer.nodes] = layer.value(layer_args)
+            args.append(layer_args)
+        return values, args
 
     def gradients(self, weights: Array, args: list[list[Array]]) -> Array:
-        """Of each column of `weights`, as a form over v, at the one point that `args` belong to."""
+        """The gradient of each column of `weights`, as a form over v, at the one point that `args` belong to."""
         weights = weights.copy()
-        for layer, at in zip(reversed(self.layers), reversed(args), strict=True):
-            for forms, partial in zip(layer.args, layer.partials(at), strict=False):
+        for layer, layer_args in zip(reversed(self.layers), reversed(args), strict=True):
+            for forms, partial in zip(layer.args, layer.partials(layer_args), strict=False):
                 weights[forms.columns] += forms.transposed @ (weights[layer.nodes] * partial)
         return weights[1 : 1 + self.size]
 
-    def links(self) -> tuple[Array, Array]:
-        """Pairs of a node and a column that it is made from."""
-        pairs = [
-            (layer.nodes[_owners(layer, forms)], forms.matrix.indices) for layer in self.layers for forms in layer.args
-        ]
-        return tuple(np.concatenate([np.zeros(0, int), *(pair[i] for pair in pairs)]) for i in (0, 1))  # type: ignore[return-value]
-
     def blocks(self, with_rows: bool) -> Array:
         """A label for each column, shared by those that the nodes tie together, or the rows too."""
-        nodes, columns = self.links()
+        # Each node, and each row, is a link between the columns that it is made from.
+        links = []
+        columns = []
+        for layer in self.layers:
+            for forms in layer.args:
+                links.append(layer.nodes[_owners(layer, forms)])
+                columns.append(forms.matrix.indices)
         if with_rows:
-            nodes = np.concatenate([nodes, self.width + arrays.row_of_entry(self.rows)])
-            columns = np.concatenate([columns, self.rows.indices])
-        own = np.arange(self.width)
-        return arrays.linked(
-            np.concatenate([nodes, own]), np.concatenate([columns, own]), self.width + len(self.equal), self.width
-        )[1]
+            links.append(self.width + arrays.row_of_entry(self.rows))
+            columns.append(self.rows.indices)
+        links.append(np.arange(self.width))
+        columns.append(np.arange(self.width))
+        link_count = self.width + len(self.equal)
+        _, labels = arrays.linked(np.concatenate(links), np.concatenate(columns), link_count, self.width)
+        return labels
 
     def beneath(self, columns: Array) -> Array:
         """The masked columns, and all that they are made from."""
         columns = columns.copy()
         for layer in reversed(self.layers):
             for forms in layer.args:
-                columns[forms.matrix.indices[columns[layer.nodes][_owners(layer, forms)]]] = True
+                needed = columns[layer.nodes][_owners(layer, forms)]
+                columns[forms.matrix.indices[needed]] = True
         return columns
 
     def on_columns(self, kept: Array) -> "Graph":
         """The part on the masked columns, which must include the constant and all that they are made from."""
-        variables, rows = kept[1 : 1 + self.size], ~arrays.touches(self.rows, ~kept)
+        variables = kept[1 : 1 + self.size]
+        rows = ~arrays.touches(self.rows, ~kept)
         return Graph(
-            tuple(self._layers_on(kept)),
-            self.objective[kept],
-            arrays.on_columns(arrays.take(self.rows, rows), kept),
-            self.equal[rows],
-            self.lower[variables],
-            self.upper[variables],
-            self.integer[variables],
+            layers=tuple(_layer_on(layer, kept) for layer in self.layers if kept[layer.nodes].any()),
+            objective=self.objective[kept],
+            rows=arrays.on_columns(arrays.take(self.rows, rows), kept),
+            equal=self.equal[rows],
+            lower=self.lower[variables],
+            upper=self.upper[variables],
+            integer=self.integer[variables],
         )
 
-    def _layers_on(self, kept: Array) -> Iterator[Layer]:
-        places = kept.cumsum() - 1
-        for layer in self.layers:
-            if (live := kept[layer.nodes]).any():
-                entries = live.repeat(len(layer.args[0].constant)) if layer.operation is Operation.LARGEST else live
-                args = [Forms(arrays.on_columns(arrays.take(forms.matrix, entries), kept)) for forms in layer.args]
-                for new, old in zip(args, layer.args, strict=True):
-                    new.low, new.high = old.low[entries], old.high[entries]
-                yield replace(layer, nodes=places[layer.nodes[live]], args=tuple(args))
+
+def _layer_on(layer: Layer, kept: Array) -> Layer:
+    """The layer's nodes among the masked columns, renumbered."""
+    kept_nodes = kept[layer.nodes]
+    kept_forms = kept_nodes
+    if layer.operation is Operation.LARGEST:
+        kept_forms = kept_nodes.repeat(len(layer.args[0].constant))
+    args = []
+    for forms in layer.args:
+        part = Forms(arrays.on_columns(arrays.take(forms.matrix, kept_forms), kept))
+        part.low = forms.low[kept_forms]
+        part.high = forms.high[kept_forms]
+        args.append(part)
+    places = kept.cumsum() - 1
+    return replace(layer, nodes=places[layer.nodes[kept_nodes]], args=tuple(args))
 
 
 def _owners(layer: Layer, forms: Forms) -> Array:
     """For each entry of an argument, its node's place in the layer."""
-    return arrays.row_of_entry(forms.matrix) * (layer.operation is not Operation.LARGEST)
+    if layer.operation is Operation.LARGEST:
+        return np.zeros(len(forms.matrix.data), int)
+    return arrays.row_of_entry(forms.matrix)

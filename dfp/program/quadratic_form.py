@@ -21,27 +21,34 @@ class QuadraticForm:
     pivots: Array  # the columns on which `factor` is upper triangular and nonsingular
     clipped: bool = False  # whether negative eigenvalues of the user's matrix were set to zero
 
-    def norm(self, w: Array) -> float:
-        return float(np.linalg.norm(self.factor @ w))
+    def norm(self, vector: Array) -> float:
+        """The square root of the form."""
+        return float(np.linalg.norm(self.factor @ vector))
 
-    def dual(self, g: Array) -> tuple[Array, float]:
-        """A vector h near `g`, and the least c with h @ w <= c * norm(w) for all w."""
-        v = self._solve_triangle(g[self.pivots], transposed=True)
-        return v @ self.factor, float(np.sqrt(v @ v))
+    def dual(self, slopes: Array) -> tuple[Array, float]:
+        """A vector h near `slopes`, and the least c with h @ w <= c * norm(w) for all w."""
+        weights = self._solve_triangle(slopes[self.pivots], transposed=True)
+        return weights @ self.factor, float(np.sqrt(weights @ weights))
 
-    def solve(self, g: Array) -> Array:
-        """A vector u with matrix @ u = g, if there is one."""
-        u = np.zeros(len(g))
-        u[self.pivots] = self._solve_triangle(self._solve_triangle(g[self.pivots], transposed=True), transposed=False)
-        return u
+    def solve(self, target: Array) -> Array:
+        """A vector u with matrix @ u = target, if there is one."""
+        weights = self._solve_triangle(target[self.pivots], transposed=True)
+        solution = np.zeros(len(target))
+        solution[self.pivots] = self._solve_triangle(weights, transposed=False)
+        return solution
 
     @cached_property
     def _triangle(self) -> Array:
-        in_order = np.array_equal(self.pivots, np.arange(len(self.matrix)))
-        return np.asfortranarray(self.factor if in_order else self.factor[:, self.pivots])
+        """The factor on its pivots, laid out for LAPACK."""
+        if np.array_equal(self.pivots, np.arange(len(self.matrix))):
+            return np.asfortranarray(self.factor)
+        return np.asfortranarray(self.factor[:, self.pivots])
 
-    def _solve_triangle(self, b: Array, transposed: bool) -> Array:
-        return scipy.linalg.lapack.dtrtrs(self._triangle, b, trans=transposed)[0] if len(b) else b
+    def _solve_triangle(self, target: Array, transposed: bool) -> Array:
+        if not len(target):
+            return target
+        solution, _ = scipy.linalg.lapack.dtrtrs(self._triangle, target, trans=transposed)
+        return solution
 
     def part(self, kept: Array) -> "QuadraticForm":
         """The form on some of its entries, with the others at zero."""
@@ -50,7 +57,8 @@ class QuadraticForm:
     @staticmethod
     def of(matrix: Array) -> "QuadraticForm":
         """By Cholesky's method, pivoted if need be. The matrix must be semidefinite but for rounding."""
-        size, diagonal = len(matrix), matrix.diagonal()
+        size = len(matrix)
+        diagonal = matrix.diagonal()
         factor, failed = scipy.linalg.lapack.dpotrf(matrix.T, clean=True)
         if not failed and (factor.diagonal() ** 2 > _DEPENDENT * diagonal).all():
             return QuadraticForm(matrix, factor, np.arange(size))

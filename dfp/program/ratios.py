@@ -47,8 +47,15 @@ class Ratios:
         return self.up.astype(int) - self.down
 
     def take(self, which: Array) -> "Ratios":
-        parts = (getattr(self, field.name) for field in fields(self))
-        return Ratios(*(p[which] if isinstance(p, np.ndarray) else arrays.take(p, which) for p in parts))
+        """The ratios picked by a mask or by indices."""
+        parts = []
+        for field in fields(self):
+            part = getattr(self, field.name)
+            if isinstance(part, np.ndarray):
+                parts.append(part[which])
+            else:
+                parts.append(arrays.take(part, which))
+        return Ratios(*parts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,4 +82,7 @@ class RatioFault(Exception):
 
     def __init__(self, flaw: Flaw, index: int, sign: int = 1, points: tuple[Array, ...] = ()) -> None:
         super().__init__(flaw, index)
-        self.flaw, self.index, self.sign, self.points = flaw, int(index), int(sign), points
+        self.flaw = flaw
+        self.index = int(index)
+        self.sign = int(sign)
+        self.points = points

@@ -29,12 +29,16 @@ class Duals(NamedTuple):
     bounds: Array
 
     def times(self, factor: float) -> "Duals":
+        """The multipliers for a cost that is `factor` times as large."""
         return Duals(self.rows * factor, self.cones * factor, self.bounds * factor)
 
     def within(self, region: "Region") -> "Duals":
         """Drop what belongs to rows, cones and columns that were added to `region`."""
-        rows, cones = region.rows.shape[0], region.conic.shape[0]
-        return Duals(self.rows[:rows], self.cones[:cones], self.bounds[: region.width])
+        return Duals(
+            rows=self.rows[: region.rows.shape[0]],
+            cones=self.cones[: region.conic.shape[0]],
+            bounds=self.bounds[: region.width],
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,24 +53,58 @@ class Region:
     upper: Array
     integer: Array
 
+    @staticmethod
+    def polyhedron(rows: Matrix, equal: Array, lower: Array, upper: Array) -> "Region":
+        """A region with no cones and no integers."""
+        width = len(lower)
+        return Region(
+            rows=rows,
+            equal=equal,
+            conic=arrays.empty(width),
+            cones=(),
+            lower=lower,
+            upper=upper,
+            integer=np.zeros(width, bool),
+        )
+
     @property
     def width(self) -> int:
+        """The number of columns, the constant among them."""
         return len(self.lower)
 
     @property
     def is_linear(self) -> bool:
+        """Whether there is no cone."""
         return not self.cones
 
     @cached_property
     def has_integers(self) -> bool:
+        """Whether any column must be whole."""
         return bool(self.integer.any())
 
     @cached_property
+    def is_finite(self) -> bool:
+        """Whether every coefficient is finite, and no bound is NaN."""
+        numbers = [self.rows.data]
+        if self.cones:
+            numbers.append(self.conic.data)
+            numbers += [cone.form.matrix for cone in self.cone_rows.with_forms]
+        if np.isnan(np.minimum(self.lower, self.upper)).any():
+            return False
+        return all(np.isfinite(part).all() for part in numbers)
+
+    @cached_property
     def cone_rows(self) -> ConeRows:
-        return (self.cones if isinstance(self.cones, Cones) else Cones(self.cones) or _NO_CONES).rows
+        """The index into the conic rows."""
+        if isinstance(self.cones, Cones):
+            return self.cones.rows
+        if not self.cones:
+            return _NO_CONES.rows
+        return Cones(self.cones).rows
 
     @property
     def cone_of_row(self) -> Array:
+        """For each conic row, its cone's place in the list."""
         return self.cone_rows.owner
 
     @property
@@ -80,14 +118,23 @@ class Region:
         return arrays.scale_rows(self.conic, sizes)
 
     def add_rows(self, rows: Matrix, equal: Array | bool = False) -> "Region":
-        flags = np.concatenate([self.equal, np.zeros(rows.shape[0], bool) | equal])
-        stacked = arrays.stack([self.rows, rows], self.width)
-        return Region(stacked, flags, self.conic, self.cones, self.lower, self.upper, self.integer)
+        """With more linear rows, after the present ones."""
+        return Region(
+            rows=arrays.stack([self.rows, rows], self.width),
+            equal=np.concatenate([self.equal, np.zeros(rows.shape[0], bool) | equal]),
+            conic=self.conic,
+            cones=self.cones,
+            lower=self.lower,
+            upper=self.upper,
+            integer=self.integer,
+        )
 
     def add_cones(self, conic: Matrix, cones: tuple[Cone, ...]) -> "Region":
+        """With more cones, after the present ones."""
         return replace(self, conic=arrays.stack([self.conic, conic], self.width), cones=Cones(self.cones + cones))
 
     def add_columns(self, lower: Array, upper: Array) -> "Region":
+        """With more continuous columns, which stand in no row yet."""
         width = self.width + len(lower)
         return replace(
             self,
@@ -100,12 +147,17 @@ class Region:
 
     def bounded(self, columns: Array, lower: Array | float, upper: Array | float) -> "Region":
         """The region with new bounds on some columns."""
-        low, high = self.lower.copy(), self.upper.copy()
-        low[columns], high[columns] = lower, upper
-        return replace(self, lower=low, upper=high)
+        new_lower = self.lower.copy()
+        new_upper = self.upper.copy()
+        new_lower[columns] = lower
+        new_upper[columns] = upper
+        return replace(self, lower=new_lower, upper=new_upper)
 
     def relaxed(self) -> "Region":
-        return replace(self, integer=np.zeros(self.width, bool)) if self.has_integers else self
+        """The continuous relaxation."""
+        if not self.has_integers:
+            return self
+        return replace(self, integer=np.zeros(self.width, bool))
 
     def with_integers_fixed(self, point: Array) -> "Region":
         """The continuous region left when the integer columns take the rounded values of `point`."""
@@ -117,7 +169,9 @@ class Region:
     def keep(self, rows: Array, cones: Array) -> "Region":
         """Only the masked rows and cones."""
         if cones.all():
-            return self if rows.all() else replace(self, rows=arrays.take(self.rows, rows), equal=self.equal[rows])
+            if rows.all():
+                return self
+            return replace(self, rows=arrays.take(self.rows, rows), equal=self.equal[rows])
         return replace(
             self,
             rows=arrays.take(self.rows, rows),
@@ -128,17 +182,24 @@ class Region:
 
     def on_columns(self, columns: Array) -> "Region":
         """On the masked columns, with the others at zero."""
-        rows, conic = arrays.on_columns(self.rows, columns), arrays.on_columns(self.conic, columns)
         return Region(
-            rows, self.equal, conic, self.cones, self.lower[columns], self.upper[columns], self.integer[columns]
+            rows=arrays.on_columns(self.rows, columns),
+            equal=self.equal,
+            conic=arrays.on_columns(self.conic, columns),
+            cones=self.cones,
+            lower=self.lower[columns],
+            upper=self.upper[columns],
+            integer=self.integer[columns],
         )
 
     def without_cones(self) -> "Region":
+        """The relaxation to the linear rows and the bounds."""
         return replace(self, conic=arrays.empty(self.width), cones=())
 
     def components(self) -> tuple[Array, Array]:
         """A label for each row and each cone, shared by those that are linked through their columns."""
-        matrix, height = arrays.stack([self.rows, self.conic], self.width), len(self.equal)
+        matrix = arrays.stack([self.rows, self.conic], self.width)
+        height = len(self.equal)
         owner = np.concatenate([np.arange(height), height + self.cone_of_row])[arrays.row_of_entry(matrix)]
         labels = arrays.linked(owner, matrix.indices, height + len(self.cones), self.width)[0]
         return labels[:height], labels[height:]
@@ -152,44 +213,41 @@ class Region:
     def homogenised(self) -> "Region":
         """The cone over the continuous region. Its columns are (1, t, t * z[1:]); rows keep their order."""
         width = self.width + 1
-        rows = arrays.widen(arrays.stack([self.rows, self._bound_rows(with_zeros=False)], self.width), width, 1)
+        rows = arrays.stack([self.rows, self._bound_rows(with_zeros=False)], self.width)
         return Region(
-            rows,
-            np.concatenate([self.equal, np.zeros(rows.shape[0] - len(self.equal), bool)]),
-            arrays.widen(self.conic, width, 1),
-            self.cones,
-            np.concatenate([[1.0], np.where(self.lower >= 0, 0.0, -np.inf)]),
-            np.concatenate([[1.0], np.where(self.upper <= 0, 0.0, np.inf)]),
-            np.zeros(width, bool),
+            rows=arrays.widen(rows, width, shift=1),
+            equal=np.concatenate([self.equal, np.zeros(rows.shape[0] - len(self.equal), bool)]),
+            conic=arrays.widen(self.conic, width, shift=1),
+            cones=self.cones,
+            lower=np.concatenate([[1.0], np.where(self.lower >= 0, 0.0, -np.inf)]),
+            upper=np.concatenate([[1.0], np.where(self.upper <= 0, 0.0, np.inf)]),
+            integer=np.zeros(width, bool),
         )
 
     def with_bounds_as_rows(self, but_zeros: bool = False) -> "Region":
         """With no bounds. Those of zero may be left out, for the caller to keep."""
-        return self.add_rows(self._bound_rows(with_zeros=not but_zeros)).bounded(
-            np.arange(1, self.width), -np.inf, np.inf
-        )
+        region = self.add_rows(self._bound_rows(with_zeros=not but_zeros))
+        return region.bounded(np.arange(1, self.width), -np.inf, np.inf)
 
     def _bound_rows(self, with_zeros: bool) -> Matrix:
+        """A row for each finite bound, the lower ones first."""
+        count = self.width - 1
         ends = np.concatenate([self.lower[1:], self.upper[1:]])
         (which,) = (np.isfinite(ends) & ((ends != 0) | with_zeros)).nonzero()
-        signs, data, indices = (
-            np.where(which < self.width - 1, 1.0, -1.0),
-            np.empty(2 * len(which)),
-            np.zeros(2 * len(which), np.int32),
-        )
-        data[::2], data[1::2], indices[1::2] = -signs * ends[which], signs, 1 + which % max(self.width - 1, 1)
-        return arrays.csr(data, indices, np.arange(0, len(data) + 1, 2, dtype=np.int32), self.width)
+        signs = np.where(which < count, 1.0, -1.0)
+        columns = 1 + which % max(count, 1)
+        return arrays.bound_rows(columns, signs, ends[which], self.width)
 
     def normalised(self, form: Array, level: float = 1.0) -> "Region":
-        """The part of the hull where a form, homogenised, equals `level`."""
+        """The part of the homogenisation where a form equals `level`."""
         return self.homogenised.add_rows(arrays.from_vector(np.concatenate([[-level], form])), equal=True)
 
     @cached_property
     def is_cone(self) -> bool:
         """Whether no constraint has a constant term, so that every multiple of a point is feasible."""
-        return not self.has_integers and not (
-            (self.homogenised.rows.indices == 1).any() or (self.conic.indices == 0).any()
-        )
+        if self.has_integers:
+            return False
+        return not ((self.homogenised.rows.indices == 1).any() or (self.conic.indices == 0).any())
 
     def interval(self, forms: Matrix) -> tuple[Array, Array]:
         """The range of each form over the column bounds alone."""
@@ -199,5 +257,8 @@ class Region:
         return arrays.row_sum(forms, ends.min(axis=0)), arrays.row_sum(forms, ends.max(axis=0))
 
     def reduced_costs(self, gradient: Array, rows: Array, cones: Array) -> Array:
+        """The gradient of the Lagrangian, given the multipliers of the rows and of the cones."""
         reduced = gradient + arrays.combine(rows, self.rows)
-        return reduced + arrays.combine(cones, self.conic) if self.cones else reduced
+        if self.cones:
+            reduced += arrays.combine(cones, self.conic)
+        return reduced

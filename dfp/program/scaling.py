@@ -16,6 +16,7 @@ import scipy.sparse as sp
 
 from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
+from dfp.program.cones import ConeRows
 from dfp.program.region import Duals, Region
 
 LEAVE = 5  # sizes within this many powers of two of 1 stay as they are: a solver copes better than a guess does
@@ -46,6 +47,7 @@ def normalise(forms: Matrix) -> tuple[Matrix, Array]:
 
 
 def power_of_two(sizes: Array) -> Array:
+    """The nearest power of two to each size, or 1 for a size of 0."""
     return 2.0 ** np.round(np.log2(np.where(sizes > 0, sizes, 1.0)))
 
 
@@ -58,8 +60,11 @@ class Scaled(NamedTuple):
     cone_map: Matrix | None  # after this was applied to them
 
     def cone_duals(self, duals: Array) -> Array:
+        """The multipliers of the first region's cones."""
         duals = duals / self.cone_sizes
-        return duals if self.cone_map is None else arrays.combine(duals, self.cone_map)
+        if self.cone_map is None:
+            return duals
+        return arrays.combine(duals, self.cone_map)
 
     def duals(self, duals: Duals) -> Duals:
         """The multipliers of the first region's rows and cones."""
@@ -68,42 +73,61 @@ class Scaled(NamedTuple):
 
 def rescale(region: Region, columns: Array, scales: Array, leave: int = LEAVE) -> Scaled:
     """The region in terms of x, where z[columns] = scales * x, with rows of size about 1."""
-    rows, conic = substitute(region.rows, columns, scales), substitute(region.conic, columns, scales)
+    rows = substitute(region.rows, columns, scales)
+    conic = substitute(region.conic, columns, scales)
     # A far right-hand side must not shrink the coefficients below the solver's notice.
-    row_sizes = power_of_two(arrays.row_max(rows, np.abs(rows.data) * (rows.indices > 0)))
-    cone_sizes, cone_map = _even_cones(replace(region, conic=conic), leave) if region.cones else (np.ones(0), None)
+    row_sizes = power_of_two(arrays.largest_slopes(rows))
+    cone_sizes = np.ones(0)
+    cone_map = None
+    if region.cones:
+        cone_sizes, cone_map = _balance_cones(replace(region, conic=conic), leave)
+    if cone_map is not None:
+        conic = arrays.product(cone_map, conic)
     scaled = Region(
-        arrays.scale_rows(rows, 1 / row_sizes),
-        region.equal,
-        arrays.scale_rows(conic if cone_map is None else arrays.product(cone_map, conic), 1 / cone_sizes),
-        region.cones,
-        region.lower[columns] / scales,
-        region.upper[columns] / scales,
-        region.integer[columns],
+        rows=arrays.scale_rows(rows, 1 / row_sizes),
+        equal=region.equal,
+        conic=arrays.scale_rows(conic, 1 / cone_sizes),
+        cones=region.cones,
+        lower=region.lower[columns] / scales,
+        upper=region.upper[columns] / scales,
+        integer=region.integer[columns],
     )
     return Scaled(scaled, row_sizes, cone_sizes, cone_map)
 
 
-def _even_cones(region: Region, leave: int) -> tuple[Array, Matrix | None]:
-    index, largest = region.cone_rows, arrays.row_max(region.measured_conic)
-    logs, count = np.log2(power_of_two(largest)), len(region.cones)
-    own = np.zeros(len(logs))  # the logarithm of what each row is divided by, apart from its whole cone
-    factors, x = index.factors, index.exp
-    own[factors] = logs[factors] - np.bincount(index.owner, index.exponents * logs, count)[index.owner[factors]]
-    own[x + 2] = 0.5 * (logs[x + 2] - logs[x + 1])
-    for rows in map(index.block, index.psd):
-        j, i = np.tril_indices(int(np.sqrt(2 * len(logs[rows]))))
-        diagonal = logs[rows][i == j] - logs[rows][i == j].mean()
-        own[rows] = 0.5 * (diagonal[i] + diagonal[j])
-    lopsided = np.bincount(index.owner, 2 * np.abs(own) > leave, count) > 0
-    own *= lopsided[index.owner]
-    own[x + 2] *= 2
-    by_cone = np.zeros(count)
-    np.maximum.at(by_cone, index.owner, largest / 2.0**own)
+def _balance_cones(region: Region, leave: int) -> tuple[Array, Matrix | None]:
+    """What to divide each conic row by, and the map to apply first if an exponential cone needs one."""
+    index = region.cone_rows
+    largest = arrays.row_max(region.measured_conic)
+    exponents = _balancing_exponents(index, np.log2(power_of_two(largest)), leave)
+    by_cone = np.zeros(len(region.cones))
+    np.maximum.at(by_cone, index.owner, largest / 2.0**exponents)
     by_cone = power_of_two(by_cone)
     by_cone[np.abs(np.log2(by_cone)) <= leave] = 1.0
-    sizes = by_cone[index.owner] * 2.0**own
-    if not own[x + 2].any():
+    sizes = by_cone[index.owner] * 2.0**exponents
+
+    z_exponents = exponents[index.exp + 2]
+    if not z_exponents.any():
         return sizes, None
-    shift = sp.csr_array((-np.log(2) * own[x + 2], (x, x + 1)), shape=(len(logs), len(logs)))
-    return sizes, sp.csr_array(sp.eye_array(len(logs)) + shift)
+    height = len(sizes)
+    shift = sp.csr_array((-np.log(2) * z_exponents, (index.exp, index.exp + 1)), shape=(height, height))
+    return sizes, sp.csr_array(sp.eye_array(height) + shift)
+
+
+def _balancing_exponents(index: ConeRows, logs: Array, leave: int) -> Array:
+    """The powers of two by which each cone's own map evens out its rows, whose sizes have the logarithms `logs`."""
+    count = len(index.cones)
+    exponents = np.zeros(len(logs))
+    means = np.bincount(index.owner, index.exponents * logs, count)
+    exponents[index.factors] = logs[index.factors] - means[index.owner[index.factors]]
+    z_rows = index.exp + 2
+    exponents[z_rows] = 0.5 * (logs[z_rows] - logs[z_rows - 1])
+    for rows in index.psd_blocks:
+        j, i = np.tril_indices(int(np.sqrt(2 * len(logs[rows]))))
+        diagonal = logs[rows][i == j]
+        diagonal = diagonal - diagonal.mean()
+        exponents[rows] = 0.5 * (diagonal[i] + diagonal[j])
+    lopsided = np.bincount(index.owner, 2 * np.abs(exponents) > leave, count) > 0
+    exponents *= lopsided[index.owner]
+    exponents[z_rows] *= 2  # y cannot move, so z goes the whole way
+    return exponents

@@ -22,6 +22,8 @@ from dfp.program.arrays import Array, Matrix
 from dfp.program.ratios import CONCAVE, CONVEX
 from dfp.program.region import Region
 
+_CANCELLED_ULPS = 4  # an entry of n - q d within this many units in the last place of n has cancelled
+
 
 class Kind(StrEnum):
     """The class of a problem."""
@@ -44,30 +46,52 @@ class Denominators:
 
     @staticmethod
     def none(width: int) -> "Denominators":
-        return Denominators(arrays.empty(width), np.zeros(0, int), np.zeros(0), np.zeros(0, int), arrays.empty(width))
+        """No denominators at all."""
+        return Denominators(
+            forms=arrays.empty(width),
+            curvature=np.zeros(0, int),
+            floor=np.zeros(0),
+            index=np.zeros(0, int),
+            witness=arrays.empty(width),
+        )
 
     @property
     def has_witness(self) -> Array:
+        """Which denominators have a form that shows whether they are positive."""
         return (self.curvature != CONVEX) | (arrays.lengths(self.witness) > 0)
 
     def join(self, other: "Denominators") -> "Denominators":
+        """These, then the others."""
         width = self.forms.shape[1]
         return Denominators(
-            arrays.stack([self.forms, other.forms], width),
-            np.concatenate([self.curvature, other.curvature]),
-            np.concatenate([self.floor, other.floor]),
-            np.concatenate([self.index, other.index]),
-            arrays.stack([self.witness, other.witness], width),
+            forms=arrays.stack([self.forms, other.forms], width),
+            curvature=np.concatenate([self.curvature, other.curvature]),
+            floor=np.concatenate([self.floor, other.floor]),
+            index=np.concatenate([self.index, other.index]),
+            witness=arrays.stack([self.witness, other.witness], width),
         )
 
     def take(self, which: Array) -> "Denominators":
-        forms, witness = arrays.take(self.forms, which), arrays.take(self.witness, which)
-        return Denominators(forms, self.curvature[which], self.floor[which], self.index[which], witness)
+        """Those picked by a mask or by indices."""
+        return Denominators(
+            forms=arrays.take(self.forms, which),
+            curvature=self.curvature[which],
+            floor=self.floor[which],
+            index=self.index[which],
+            witness=arrays.take(self.witness, which),
+        )
 
     def widened(self, width: int, shift: int = 0) -> "Denominators":
-        return replace(
-            self, forms=arrays.widen(self.forms, width, shift), witness=arrays.widen(self.witness, width, shift)
-        )
+        """Over `width` columns, moved right by `shift`."""
+        forms = arrays.widen(self.forms, width, shift)
+        witness = arrays.widen(self.witness, width, shift)
+        return replace(self, forms=forms, witness=witness)
+
+    def on_columns(self, columns: Array) -> "Denominators":
+        """On the masked columns, with the others at zero."""
+        forms = arrays.on_columns(self.forms, columns)
+        witness = arrays.on_columns(self.witness, columns)
+        return replace(self, forms=forms, witness=witness)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,11 +111,25 @@ class Standard:
 
     @staticmethod
     def convex(region: Region, cost: Array) -> "Standard":
-        forms, none = arrays.empty(region.width), Denominators.none(region.width)
-        return Standard(Kind.CONVEX, region, cost, forms, forms, none, none, none.floor, none.index, none.index > 0)
+        """A problem with no ratio."""
+        no_forms = arrays.empty(region.width)
+        no_denominators = Denominators.none(region.width)
+        return Standard(
+            kind=Kind.CONVEX,
+            region=region,
+            cost=cost,
+            num=no_forms,
+            root=no_forms,
+            den=no_denominators,
+            constraint_den=no_denominators,
+            shift=np.zeros(0),
+            column=np.zeros(0, int),
+            exact=np.zeros(0, bool),
+        )
 
     @property
     def count(self) -> int:
+        """The number of ratios."""
         return int(self.num.shape[0])
 
     @cached_property
@@ -106,6 +144,7 @@ class Standard:
 
     @cached_property
     def ratio_columns(self) -> Array:
+        """A mask of the columns that stand for ratios."""
         mask = np.zeros(self.region.width, bool)
         mask[self.column] = True
         return mask
@@ -118,38 +157,36 @@ class Standard:
         return bool(free.all() and not rows.any() and not cones.any())
 
     def over(self, region: Region) -> "Standard":
+        """The same objective over another region."""
         return replace(self, region=region)
 
     def on_columns(self, columns: Array) -> "Standard":
         """On the masked columns, which include the ratios' own, with the others at zero."""
-        num, root, places = (
-            arrays.on_columns(self.num, columns),
-            arrays.on_columns(self.root, columns),
-            columns.cumsum() - 1,
-        )
-        den, constraint_den = (
-            replace(
-                group, forms=arrays.on_columns(group.forms, columns), witness=arrays.on_columns(group.witness, columns)
-            )
-            for group in (self.den, self.constraint_den)
-        )
-        region, cost = self.region.on_columns(columns), self.cost[columns]
-        return Standard(
-            self.kind, region, cost, num, root, den, constraint_den, self.shift, places[self.column], self.exact
+        places = columns.cumsum() - 1
+        return replace(
+            self,
+            region=self.region.on_columns(columns),
+            cost=self.cost[columns],
+            num=arrays.on_columns(self.num, columns),
+            root=arrays.on_columns(self.root, columns),
+            den=self.den.on_columns(columns),
+            constraint_den=self.constraint_den.on_columns(columns),
+            column=places[self.column],
         )
 
     def ratios(self, point: Array) -> Array:
         """The ratios at a point, or at any multiple of it, kept to the side that the forms describe."""
-        n, d = self.num @ point, self.den.forms @ point
+        num = self.num @ point
+        den = self.den.forms @ point
         with np.errstate(divide="ignore", invalid="ignore"):
-            values = np.where(d > 0, n / d, np.where(n > 0, np.inf, -np.inf))
+            values = np.where(den > 0, num / den, np.where(num > 0, np.inf, -np.inf))
         values = np.where(self.den.curvature == CONVEX, np.maximum(values, 0.0), values)
         return np.where(self.den.curvature == CONCAVE, np.minimum(values, 0.0), values)
 
-    def level_cost(self, q: float) -> Array:
-        """n - q d for the only ratio. An entry that cancels is zero, or its rounding could make a false ray."""
-        cost = self.n - q * self.d
-        return np.where(np.abs(cost) > 4 * np.spacing(np.abs(self.n)), cost, 0.0)
+    def level_cost(self, level: float) -> Array:
+        """n - level * d for the only ratio. An entry that cancels is zero, or its rounding could make a false ray."""
+        cost = self.n - level * self.d
+        return np.where(np.abs(cost) > _CANCELLED_ULPS * np.spacing(np.abs(self.n)), cost, 0.0)
 
     def level_rows(self, levels: Array) -> Matrix:
         """Rows that say f_i >= levels_i."""

@@ -8,6 +8,8 @@ units. Those of the second are absolute on scaled arrays, and only steer the wor
 ROUNDING = 2e-15
 # The same for a long sum, or for a value that has been through several steps.
 ACCUMULATED_ROUNDING = 4e-14
+# The same for an entry of the data, whose terms are no longer known. It is judged beside its neighbours, or beside 1.
+DATA_ROUNDING = 1e-12
 
 # What a linear system solved directly leaves over, as at a vertex of the simplex method.
 DIRECT_SOLVE_TOL = 1e-11
@@ -25,7 +27,8 @@ SOLVER_NOISE = 1e-9
 # The same for the point of an interior-point solver, which stays off every boundary.
 INTERIOR_POINT_NOISE = 1e-6
 # The error to ask of a solve whose value is only a guide, and of one whose value decides a sign.
-GUIDE_ACCURACY, SIGN_ACCURACY = 1e-8, 1e-10
+GUIDE_ACCURACY = 1e-8
+SIGN_ACCURACY = 1e-10
 # A relative measure treats a scaled objective below this as being this large.
 SMALL_VALUE = 1e-3
 # Keeps a division or a logarithm finite.

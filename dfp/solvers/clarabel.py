@@ -12,30 +12,36 @@ from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
 from dfp.program.cones import Cone
 from dfp.program.region import Duals, Region
+from dfp.program.tolerances import DIRECT_SOLVE_TOL, SOLVER_NOISE
+from dfp.solvers.common import NOT_FINITE, Effort, is_finite
 from dfp.solvers.quadratic import QuadraticObjective, quadratic_cones
 from dfp.solvers.standard_cones import StandardCones, WithoutGeometric
 from dfp.verify.solution import Proposal, Termination
 
-_USUAL = {"tol_gap_abs": 1e-9, "tol_gap_rel": 1e-9}
+_USUAL = {"tol_gap_abs": SOLVER_NOISE, "tol_gap_rel": SOLVER_NOISE}
 # On symmetric cones one more iteration often saves a second solve; on the others it takes several.
-_SYMMETRIC = {**_USUAL, "tol_feas": 1e-9}
-_LINEAR = dict.fromkeys(_SYMMETRIC, 1e-11)
-_TIGHT = {
-    "tol_infeas_rel": 1e-12,
-    "tol_gap_abs": 1e-12,
-    "tol_gap_rel": 1e-12,
-    "tol_feas": 1e-12,
-    "static_regularization_constant": 1e-10,
-}
+_SYMMETRIC = {**_USUAL, "tol_feas": SOLVER_NOISE}
+_LINEAR = dict.fromkeys(_SYMMETRIC, DIRECT_SOLVE_TOL)
+_TIGHT = {**dict.fromkeys([*_SYMMETRIC, "tol_infeas_rel"], 1e-12), "static_regularization_constant": 1e-10}
 _CAUTIOUS = {**_USUAL, "tol_feas": 1e-10, "max_step_fraction": 0.8, "equilibrate_enable": False, "max_iter": 500}
-_FAR = 1e3  # a limit's constant over its coefficients, beyond which it must not set the scale of the residuals
+
+_FIRST_TRY, _TIGHT_TRY, _CAUTIOUS_TRY = range(3)
+_FAR_CONSTANT = 1e3  # an inequality's constant over its terms, beyond which it must not set the residuals' scale
 
 
 class Clarabel:
     """A `Backend` for every cone."""
 
-    name, exact = "CLARABEL", False
-    efforts = ((0, False), (1, False), (1, True), (2, True), (1, True), (2, False))
+    name = "CLARABEL"
+    exact = False
+    efforts = (
+        Effort(_FIRST_TRY),
+        Effort(_TIGHT_TRY),
+        Effort(_TIGHT_TRY, rescaled=True),
+        Effort(_CAUTIOUS_TRY, rescaled=True),
+        Effort(_TIGHT_TRY, rescaled=True),
+        Effort(_CAUTIOUS_TRY),
+    )
 
     def __init__(self, options: Mapping[str, Any]) -> None:
         self._options = options
@@ -43,35 +49,41 @@ class Clarabel:
         self._solver: Any = None
 
     def propose(self, region: Region, cost: Array, deadline: float, effort: int) -> Proposal:
-        first = _LINEAR if region.is_linear else _USUAL if len(region.cone_rows.exp) else _SYMMETRIC
-        preset = (first, _TIGHT, _CAUTIOUS)[effort]
-        settings = self._settings(preset, deadline)
-        if effort and "geometric" in region.cone_rows.kinds:  # Clarabel's own such cone is its least robust
-            simpler = WithoutGeometric(region)
-            found = self.propose(simpler.region, np.pad(cost, (0, simpler.region.width - len(cost))), deadline, effort)
-            point = None if found.point is None else found.point[: region.width]
-            return found._replace(point=point, duals=found.duals and simpler.duals(found.duals))
-        cones, rows = quadratic_cones(region, cost)
-        if len(cones) and effort < 2:
-            objective = QuadraticObjective(region, cost, cones, rows)
+        """Maximise the cost. Each effort has its own settings, and the later ones use plainer cones too."""
+        if not is_finite(region, cost):
+            return NOT_FINITE
+        if effort != _FIRST_TRY and "geometric" in region.cone_rows.kinds:  # Clarabel's least robust cone
+            simpler = WithoutGeometric(region, cost)
+            return simpler.restore(self.propose(simpler.region, simpler.cost, deadline, effort))
+        settings = self._settings(_preset(region, effort), deadline)
+        movable = quadratic_cones(region, cost)
+        if len(movable.cones) and effort != _CAUTIOUS_TRY:
+            objective = QuadraticObjective(region, cost, movable)
             layout = _Layout(objective.region)
             return objective.restore(_run(layout, layout.solver(objective.cost, settings, objective.hessian)))
-        if effort:
-            layout = _Layout(region)
-            return _run(layout, layout.solver(cost, settings))
-        if self._layout is not None and self._layout.region is region and self._solver.is_data_update_allowed():
-            self._solver.update(q=-cost[1:], settings=settings)
-            layout, solver = self._layout, self._solver
+        if effort == _FIRST_TRY:
+            return self._propose_live(region, cost, settings)
+        layout = _Layout(region)
+        return _run(layout, layout.solver(cost, settings))
+
+    def _propose_live(self, region: Region, cost: Array, settings: Any) -> Proposal:
+        """Use the last solver again if it holds this region, and keep the solver for the next call."""
+        layout = self._layout
+        solver = self._solver
+        if layout is not None and layout.region is region and solver.is_data_update_allowed():
+            solver.update(q=-cost[1:], settings=settings)
         else:
             layout = _Layout(region)
             solver = layout.solver(cost, settings)
         self._layout = None
-        found = _run(layout, solver)
-        if found.point is not None:  # one that panicked is not to be used again
-            self._layout, self._solver = layout, solver
-        return found
+        proposal = _run(layout, solver)
+        if proposal.point is not None:  # one that panicked is not to be used again
+            self._layout = layout
+            self._solver = solver
+        return proposal
 
     def _settings(self, preset: Mapping[str, Any], deadline: float) -> Any:
+        """Clarabel's settings, with the user's options over the preset."""
         settings = clarabel.DefaultSettings()
         settings.verbose = False
         for name, value in {**preset, **self._options}.items():
@@ -83,7 +95,20 @@ class Clarabel:
         return settings
 
 
+def _preset(region: Region, effort: int) -> Mapping[str, Any]:
+    if effort == _TIGHT_TRY:
+        return _TIGHT
+    if effort == _CAUTIOUS_TRY:
+        return _CAUTIOUS
+    if region.is_linear:
+        return _LINEAR
+    if len(region.cone_rows.exp):
+        return _USUAL
+    return _SYMMETRIC
+
+
 def _run(layout: "_Layout", solver: Any) -> Proposal:
+    """Solve, and read the answer. Clarabel's statuses of reduced accuracy count as the full ones."""
     try:
         raw = solver.solve()
     except BaseException as error:  # a panic in Rust is no Exception, and its class cannot be imported
@@ -93,7 +118,11 @@ def _run(layout: "_Layout", solver: Any) -> Proposal:
     status = str(raw.status)
     if "DualInfeasible" in status:
         return Proposal(Termination.UNBOUNDED, status, np.concatenate([[0.0], raw.x]))
-    end = Termination.INFEASIBLE if "Infeasible" in status else Termination.SOLVED if "Solved" in status else None
+    end = None
+    if "Infeasible" in status:
+        end = Termination.INFEASIBLE
+    elif "Solved" in status:
+        end = Termination.SOLVED
     return Proposal(end, status, np.concatenate([[1.0], raw.x]), layout.duals(np.nan_to_num(np.array(raw.z))))
 
 
@@ -101,50 +130,61 @@ class _Layout:
     """A region in Clarabel's order: equalities, inequalities, cones. Column bounds become rows."""
 
     def __init__(self, region: Region) -> None:
-        self.region, self._standard = region, StandardCones(region)
-        fixed = region.lower == region.upper
-        low = 1 + np.flatnonzero(np.isfinite(region.lower[1:]))
-        high = 1 + np.flatnonzero((np.isfinite(region.upper) & ~fixed)[1:])
-        columns = np.concatenate([low, high])
-        signs = np.concatenate([np.ones(len(low)), -np.ones(len(high))])
-        ends = np.concatenate([region.lower[low], region.upper[high]])
-        signs /= np.maximum(np.abs(ends), 1.0)
-        bounds = arrays.csr(
-            np.column_stack([-ends * signs, signs]).ravel(),
-            np.column_stack([np.zeros_like(columns), columns]).ravel(),
-            2 * np.arange(len(ends) + 1),
-            region.width,
-        )
-        rows = region.rows
-        far = arrays.constant_terms(rows) * ~region.equal
-        self._sizes = np.where(far > _FAR * np.maximum(arrays.lengths(rows), 1), far, 1.0)
-        equal = np.concatenate([region.equal, fixed[columns]])
+        self.region = region
+        self._standard = StandardCones(region)
+        constants = arrays.constant_terms(region.rows) * ~region.equal
+        is_far = constants > _FAR_CONSTANT * np.maximum(arrays.lengths(region.rows), 1)
+        self._row_sizes = np.where(is_far, constants, 1.0)
+        bounds, fixed = _bound_rows(region)
+        equal = np.concatenate([region.equal, fixed])
         self._order = np.argsort(~equal, kind="stable")
-        linear = arrays.take(
-            arrays.stack([arrays.scale_rows(rows, 1 / self._sizes), bounds], region.width), self._order
-        )
-        self._matrix = arrays.stack([linear, self._standard.region.conic], region.width)
-        zero = int(equal.sum())
-        self._cones = [clarabel.ZeroConeT(zero), clarabel.NonnegativeConeT(len(equal) - zero)]
+        linear = arrays.stack([arrays.scale_rows(region.rows, 1 / self._row_sizes), bounds], region.width)
+        self._matrix = arrays.stack([arrays.take(linear, self._order), self._standard.region.conic], region.width)
+        equalities = int(equal.sum())
+        self._cones = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(len(equal) - equalities)]
         self._cones += [_native(cone) for cone in self._standard.region.cones]
 
     def solver(self, cost: Array, settings: Any, hessian: Matrix | None = None) -> Any:
-        whole = self._matrix.tocsc()
-        whole.sum_duplicates()
-        start, count = whole.indptr[1], len(cost) - 1
-        b = np.bincount(whole.indices[:start], whole.data[:start], whole.shape[0]).astype(float)
-        a = sp.csc_matrix((-whole.data[start:], whole.indices[start:], whole.indptr[1:] - start), (len(b), count))
-        upper = sp.csc_matrix((count, count)) if hessian is None else sp.csc_matrix(sp.triu(hessian))
-        return clarabel.DefaultSolver(upper, -cost[1:], a, b, self._cones, settings)
+        """A new solver for: minimise x' P x / 2 + q' x with b - A x in the cones."""
+        matrix = self._matrix.tocsc()
+        matrix.sum_duplicates()
+        height = matrix.shape[0]
+        count = len(cost) - 1
+        start = matrix.indptr[1]  # where the constant column ends
+        constants = np.bincount(matrix.indices[:start], matrix.data[:start], height).astype(float)
+        parts = (-matrix.data[start:], matrix.indices[start:], matrix.indptr[1:] - start)
+        slopes = sp.csc_matrix(parts, shape=(height, count))
+        triangle = sp.csc_matrix((count, count) if hessian is None else sp.triu(hessian))
+        try:
+            return clarabel.DefaultSolver(triangle, -cost[1:], slopes, constants, self._cones, settings)
+        except Exception as error:  # Clarabel checks the settings' values only here, and has no class for the fault
+            if "Bad settings" not in str(error):
+                raise
+            raise ValueError(f"Clarabel does not take these solver options. {error}.") from error
 
-    def duals(self, dual: Array) -> Duals:
+    def duals(self, multipliers: Array) -> Duals:
+        """The multipliers of the region's rows and cones, from Clarabel's."""
         linear = np.empty(len(self._order))
-        linear[self._order] = dual[: len(linear)]
-        cones = self._standard.cone_duals(dual[len(linear) :])
-        return Duals(linear[: len(self._sizes)] / self._sizes, cones, np.zeros(self.region.width))
+        linear[self._order] = multipliers[: len(linear)]
+        rows = linear[: len(self._row_sizes)] / self._row_sizes
+        cones = self._standard.cone_duals(multipliers[len(linear) :])
+        return Duals(rows, cones, np.zeros(self.region.width))
+
+
+def _bound_rows(region: Region) -> tuple[Matrix, Array]:
+    """The finite bounds as rows with constants of at most 1, and which are equalities: those of fixed columns."""
+    fixed = region.lower == region.upper
+    with_lower = 1 + np.flatnonzero(np.isfinite(region.lower[1:]))
+    with_upper = 1 + np.flatnonzero((np.isfinite(region.upper) & ~fixed)[1:])
+    columns = np.concatenate([with_lower, with_upper])
+    ends = np.concatenate([region.lower[with_lower], region.upper[with_upper]])
+    signs = np.concatenate([np.ones(len(with_lower)), -np.ones(len(with_upper))])
+    slopes = signs / np.maximum(np.abs(ends), 1.0)
+    return arrays.bound_rows(columns, slopes, ends, region.width), fixed[columns]
 
 
 def _native(cone: Cone) -> Any:
+    """Clarabel's object for a standard cone."""
     match cone.kind:
         case "soc" | "rotated":
             return clarabel.SecondOrderConeT(cone.size)

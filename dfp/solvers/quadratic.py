@@ -5,6 +5,8 @@ quadratic objective that is solved faster than as a cone, and the minimiser has 
 t >= |w|, if it is the whole cost: its square has the same minimiser. The cone's multipliers follow from w.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -15,94 +17,141 @@ from dfp.program.tolerances import TINY
 from dfp.verify.solution import Proposal, Termination
 
 
-def quadratic_cones(region: Region, cost: Array) -> tuple[Array, Array]:
-    """The cones that can move into the objective, and the row of each that holds its t."""
-    index, conic = region.cone_rows, region.conic
-    if not (len(index.rotated) or (len(index.soc) and np.count_nonzero(cost[1:]) == 1)):
-        return np.zeros(0, int), np.zeros(0, int)
+class QuadraticCones(NamedTuple):
+    """The cones that can move into the objective."""
+
+    cones: Array
+    t_rows: Array  # the row of each that holds its t
+
+
+def quadratic_cones(region: Region, cost: Array) -> QuadraticCones:
+    """Find the cones whose t has a cost, and stands nowhere else."""
+    index = region.cone_rows
+    conic = region.conic
+    norm_may_move = len(index.soc) and np.count_nonzero(cost[1:]) == 1
+    if not (len(index.rotated) or norm_may_move):
+        return QuadraticCones(np.zeros(0, int), np.zeros(0, int))
     alone = (np.bincount(conic.indices, minlength=region.width) == 1) & (cost < 0) & ~region.integer
     alone &= (region.upper == np.inf) & (region.lower <= 0) & ~arrays.used_columns(region.width, region.rows)
-    single = arrays.lengths(conic) == 1
-    entry = np.minimum(conic.indptr[:-1], len(conic.data) - 1)
-    positive = single & (conic.data[entry] > 0)
-    is_t, is_constant = positive & alone[conic.indices[entry]], positive & (conic.indices[entry] == 0)
-    a, b = index.rotated, index.rotated + 1
-    rows = np.concatenate([a[is_t[a] & is_constant[b]], b[is_t[b] & is_constant[a]]])
-    if np.count_nonzero(cost[1:]) == 1:
-        rows = np.concatenate([rows, index.soc[is_t[index.soc]]])
-    return index.owner[rows], rows
+    first_entry = np.minimum(conic.indptr[:-1], len(conic.data) - 1)
+    one_positive_entry = (arrays.lengths(conic) == 1) & (conic.data[first_entry] > 0)
+    is_t = one_positive_entry & alone[conic.indices[first_entry]]
+    is_constant = one_positive_entry & (conic.indices[first_entry] == 0)
+    first = index.rotated
+    second = index.rotated + 1
+    rows = [first[is_t[first] & is_constant[second]], second[is_t[second] & is_constant[first]]]
+    if norm_may_move:
+        rows.append(index.soc[is_t[index.soc]])
+    t_rows = np.concatenate(rows)
+    return QuadraticCones(index.owner[t_rows], t_rows)
 
 
 class QuadraticObjective:
-    """Maximise cost @ z - z' hessian z / 2 over `region`, which has more columns than the first and fewer cones."""
+    """Maximise cost @ z - z' hessian z / 2 over `region`, which has more columns than the original and fewer cones."""
 
-    def __init__(self, region: Region, cost: Array, cones: Array, rows: Array) -> None:
-        self._first, self._cones, self._rows = region, cones, rows
-        index, conic = region.cone_rows, region.conic
-        self._t, self._slopes = conic.indices[conic.indptr[rows]], conic.data[conic.indptr[rows]]
-        self._prices, self._is_norm = -cost[self._t] / self._slopes, bool(index.kinds[cones[0]] == "soc")
-        self._others = 2 * index.starts[cones] + 1 - rows
-        self._b = np.ones(1) if self._is_norm else conic.data[conic.indptr[self._others]]
-        self._weights = np.zeros(len(region.cones))
-        self._weights[cones] = self._prices / self._b
-        self._moved = self._weights[index.owner] > 0
-        self._tails = index.tails[self._moved[index.tails]]
-        w = arrays.take(conic, self._tails)
-        # A row with several columns gets one of its own, or the Hessian would be dense.
-        self._long = arrays.row_sum(w, w.indices > 0) > 1
-        free = np.full(int(self._long.sum()), np.inf)
-        wide = region.keep(np.ones(len(region.equal), bool), self._weights == 0).add_columns(-free, free)
-        own = arrays.select(region.width + np.arange(len(free)), wide.width)
-        w = arrays.widen(w, wide.width)
-        self.region = wide.add_rows(arrays.take(w, self._long) - own, equal=True).bounded(self._t, 0.0, 0.0)
-        order = np.argsort(np.argsort(self._long, kind="stable"))
-        self._w = arrays.take(arrays.stack([arrays.take(w, ~self._long), own], wide.width), order)
-        self._metric = self._weighted_metric()
-        whole = sp.csr_array(self._w.T @ (self._metric @ self._w))
-        self.cost = np.concatenate([cost, np.zeros(len(free))]) - 2 * arrays.to_vector(whole)
-        self.cost[self._t], self.cost[0] = 0.0, cost[0] - whole[0, 0]
-        self.hessian = 2 * whole[1:, 1:]
+    def __init__(self, region: Region, cost: Array, movable: QuadraticCones) -> None:
+        index = region.cone_rows
+        conic = region.conic
+        self._original = region
+        self._cones, self._t_rows = movable
+        self._is_norm = bool(index.kinds[self._cones[0]] == "soc")
 
-    def _weighted_metric(self) -> Matrix:
-        index = self._first.cone_rows
-        weights = self._weights[index.owner[self._tails]]
-        diagonal = arrays.select(np.arange(len(weights)), len(weights), weights)
-        blocks: list[Matrix] = []
-        start = 0
-        for i, rows, form in index.with_forms:
-            if self._weights[i] > 0:
-                at = int(np.searchsorted(self._tails, rows.start))
-                block = arrays.widen(arrays.from_dense(self._weights[i] * form.matrix), len(weights), at)
-                blocks, start = [*blocks, arrays.span(diagonal, start, at), block], at + len(form.matrix)
-        return arrays.stack([*blocks, arrays.span(diagonal, start, len(weights))], len(weights))
+        t_entries = conic.indptr[self._t_rows]
+        self._t_columns = conic.indices[t_entries]
+        self._t_slopes = conic.data[t_entries]
+        self._prices = -cost[self._t_columns] / self._t_slopes
+        self._b_rows = 2 * index.starts[self._cones] + 1 - self._t_rows  # the other of each cone's first two
+        self._b_values = np.ones(1) if self._is_norm else conic.data[conic.indptr[self._b_rows]]
 
-    def restore(self, found: Proposal) -> Proposal:
-        """A proposal for the first region."""
-        region, index = self._first, self._first.cone_rows
-        if found.point is None or found.end in (Termination.INFEASIBLE, Termination.UNBOUNDED):
-            point, cones, factor = (
-                None if found.point is None else found.point[: region.width],
-                np.zeros(len(self._moved)),
-                1.0,
-            )
-        else:
-            point, cones = found.point[: region.width].copy(), np.zeros(len(self._moved))
-            w = arrays.take(region.conic, self._tails) @ point
-            squares = np.bincount(index.owner[self._tails], w * (self._metric @ w), len(region.cones))[self._cones]
-            heights = np.maximum(squares, 0.0) / self._prices
-            point[self._t] = (np.sqrt(heights) if self._is_norm else heights) / self._slopes
-            factor = 0.5 / (np.sqrt(heights[0]) + TINY**0.5) if self._is_norm else 1.0
-            u = self._w @ found.point
-            cones[self._tails], cones[self._rows] = -2 * factor * (gradient := self._metric @ u), self._prices
-            if not self._is_norm:
-                cones[self._others] = (
-                    np.bincount(index.owner[self._tails], u * gradient, len(region.cones))[self._cones] / self._b
-                )
-        bound = found.bound
+        weights = np.zeros(len(region.cones))  # of each cone's |w|^2 in the objective
+        weights[self._cones] = self._prices / self._b_values
+        self._moved_rows = weights[index.owner] > 0
+        self._tail_rows = index.tails[self._moved_rows[index.tails]]
+        self._metric = self._weighted_metric(weights)
+
+        without_cones = region.keep(np.ones(len(region.equal), bool), weights == 0)
+        lifted, self._tails = _with_short_rows(without_cones, arrays.take(conic, self._tail_rows))
+        self.region = lifted.bounded(self._t_columns, 0.0, 0.0)
+
+        gram = sp.csr_array(self._tails.T @ (self._metric @ self._tails))
+        self.hessian = 2 * gram[1:, 1:]
+        self.cost = np.concatenate([cost, np.zeros(lifted.width - region.width)]) - 2 * arrays.to_vector(gram)
+        self.cost[self._t_columns] = 0.0
+        self.cost[0] = cost[0] - gram[0, 0]
+
+    def restore(self, proposal: Proposal) -> Proposal:
+        """A proposal for the original region."""
+        point = proposal.point
+        cones = np.zeros(len(self._moved_rows))
+        factor = 1.0  # the original multipliers over the solver's
+        if point is not None:
+            lifted_point = point
+            point = point[: self._original.width].copy()
+            if proposal.end not in (Termination.INFEASIBLE, Termination.UNBOUNDED):
+                factor = self._fill_in_t(point)
+                cones = self._moved_duals(lifted_point, factor)
+        bound = proposal.bound
         if bound is not None and self._is_norm:
             bound = -float(np.sqrt(max(-bound, 0.0) * self._prices[0]))
-        if found.duals is None:
-            return found._replace(point=point, bound=bound)
-        cones[~self._moved] = factor * found.duals.cones
-        duals = found.duals._replace(rows=factor * found.duals.rows[: len(region.equal)], cones=cones)
-        return found._replace(point=point, duals=duals, bound=bound)
+        duals = proposal.duals
+        if duals is not None:
+            cones[~self._moved_rows] = factor * duals.cones
+            duals = duals._replace(rows=factor * duals.rows[: len(self._original.equal)], cones=cones)
+        return proposal._replace(point=point, duals=duals, bound=bound)
+
+    def _weighted_metric(self, weights: Array) -> Matrix:
+        """The block-diagonal M for which w' M w, over all the moved tails, is the weighted sum of their squares."""
+        index = self._original.cone_rows
+        size = len(self._tail_rows)
+        diagonal = arrays.select(np.arange(size), size, weights[index.owner[self._tail_rows]])
+        blocks = []
+        done = 0
+        for i, rows, form in index.with_forms:
+            if weights[i] > 0:
+                start = int(np.searchsorted(self._tail_rows, rows.start))
+                blocks.append(arrays.span(diagonal, done, start))
+                blocks.append(arrays.widen(arrays.from_dense(weights[i] * form.matrix), size, shift=start))
+                done = start + len(form.matrix)
+        blocks.append(arrays.span(diagonal, done, size))
+        return arrays.stack(blocks, size)
+
+    def _sum_by_cone(self, values: Array) -> Array:
+        """For each moved cone, the sum of the values given for its tail."""
+        index = self._original.cone_rows
+        return np.bincount(index.owner[self._tail_rows], values, len(index.cones))[self._cones]
+
+    def _fill_in_t(self, point: Array) -> float:
+        """Put each t on its cone, in place. Returns the slope of the original cost by the solver's."""
+        tails = arrays.take(self._original.conic, self._tail_rows) @ point
+        squares = np.maximum(self._sum_by_cone(tails * (self._metric @ tails)), 0.0) / self._prices
+        if not self._is_norm:
+            point[self._t_columns] = squares / self._t_slopes
+            return 1.0
+        point[self._t_columns] = np.sqrt(squares) / self._t_slopes
+        return 0.5 / (np.sqrt(squares[0]) + TINY**0.5)
+
+    def _moved_duals(self, lifted_point: Array, factor: float) -> Array:
+        """The multipliers of the moved cones, from the objective's gradient. Those of the others are left at 0."""
+        tails = self._tails @ lifted_point
+        gradient = self._metric @ tails
+        cones = np.zeros(len(self._moved_rows))
+        cones[self._tail_rows] = -2 * factor * gradient
+        cones[self._t_rows] = self._prices
+        if not self._is_norm:
+            cones[self._b_rows] = self._sum_by_cone(tails * gradient) / self._b_values
+        return cones
+
+
+def _with_short_rows(region: Region, forms: Matrix) -> tuple[Region, Matrix]:
+    """The region with a new column equal to each form that has several, and the forms in terms of those.
+
+    Without this the Hessian would be dense.
+    """
+    is_long = arrays.variable_counts(forms) > 1
+    infinite = np.full(int(is_long.sum()), np.inf)
+    wide = region.add_columns(-infinite, infinite)
+    new_columns = arrays.select(np.arange(region.width, wide.width), wide.width)
+    forms = arrays.widen(forms, wide.width)
+    lifted = wide.add_rows(arrays.take(forms, is_long) - new_columns, equal=True)
+    short_first = arrays.stack([arrays.take(forms, ~is_long), new_columns], wide.width)
+    return lifted, arrays.take(short_first, np.argsort(np.argsort(is_long, kind="stable")))

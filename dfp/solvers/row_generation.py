@@ -9,6 +9,7 @@ import numpy as np
 from dfp.program.arrays import Array
 from dfp.program.region import Region
 from dfp.program.tolerances import DIRECT_SOLVE_TOL
+from dfp.solvers.common import Effort
 from dfp.solvers.recovery import Backend
 from dfp.verify.solution import Proposal, Termination
 
@@ -31,7 +32,7 @@ def most_violated(slack: Array, active: Array, count: int) -> Array:
 class RowGeneration:
     """A `Backend` that gives another some of the rows, and more whenever its point breaks them."""
 
-    efforts = ((0, False),)
+    efforts = (Effort(0),)
 
     def __init__(self, inner: Backend) -> None:
         self.name = inner.name

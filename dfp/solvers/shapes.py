@@ -6,8 +6,12 @@ import scipy.sparse as sp
 from dfp.program import arrays
 from dfp.program.region import Region
 
-_LONG = 50  # entries; such rows and columns are few, and a factorisation leaves them to the end
-_NARROW = 30
+_MIN_ROWS = 1000
+# A factorisation leaves long rows and columns to the end, which costs little while they are a small share.
+_LONG_COLUMN = 50
+_LONG_ROW = 500
+_MAX_LONG_SHARE = 0.05
+_MAX_BANDWIDTH = 30  # the mean distance of an entry from the diagonal, in the best order
 
 
 def is_banded(region: Region) -> bool:
@@ -15,17 +19,21 @@ def is_banded(region: Region) -> bool:
 
     The simplex method then needs a pivot for each step in time, while an interior-point method's factors stay sparse.
     """
-    rows, (height, width) = region.rows, region.rows.shape
-    if height < 1000:
+    rows = region.rows
+    height, width = rows.shape
+    if height < _MIN_ROWS:
         return False
-    long_columns, long_rows = np.bincount(rows.indices, minlength=width) > _LONG, arrays.lengths(rows) > 10 * _LONG
-    if long_columns.sum() + long_rows.sum() > 0.05 * height:
+    long_columns = np.bincount(rows.indices, minlength=width) > _LONG_COLUMN
+    long_rows = arrays.lengths(rows) > _LONG_ROW
+    if long_columns.sum() + long_rows.sum() > _MAX_LONG_SHARE * height:
         return False
-    owner = arrays.row_of_entry(rows)
-    kept = ~long_columns[rows.indices] & ~long_rows[owner]
-    ends = owner[kept], height + rows.indices[kept]
-    graph = sp.csr_array(
-        (np.ones(2 * kept.sum(), np.int8), (np.concatenate(ends), np.concatenate(ends[::-1]))), (height + width,) * 2
-    )
+    # Order the graph that has a vertex for each row and each column, and an edge for each entry.
+    row_of_entry = arrays.row_of_entry(rows)
+    kept = ~long_columns[rows.indices] & ~long_rows[row_of_entry]
+    row_ends = row_of_entry[kept]
+    column_ends = height + rows.indices[kept]
+    both_ways = (np.concatenate([row_ends, column_ends]), np.concatenate([column_ends, row_ends]))
+    size = height + width
+    graph = sp.csr_array((np.ones(2 * len(row_ends), np.int8), both_ways), shape=(size, size))
     places = np.argsort(sp.csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True))
-    return bool(np.abs(places[ends[0]] - places[ends[1]]).sum() <= _NARROW * kept.sum())
+    return bool(np.abs(places[row_ends] - places[column_ends]).sum() <= _MAX_BANDWIDTH * len(row_ends))

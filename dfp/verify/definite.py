@@ -10,34 +10,33 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse as sp
 
 from dfp.program.arrays import Array
+from dfp.program.ldl import sparse_ldl
 from dfp.program.tolerances import ACCUMULATED_ROUNDING
 
 
 def is_definite(matrix: Array) -> bool:
-    """By more than the rounding of its diagonal."""
+    """Whether a dense matrix is positive definite, by more than the rounding of its diagonal."""
     factor, failed = scipy.linalg.lapack.dpotrf(matrix.T)
     return not failed and bool((factor.diagonal() ** 2 > ACCUMULATED_ROUNDING * matrix.diagonal()).all())
 
 
 def definite_solver(matrix: Any, equations: Array) -> Callable[[Array], Array] | None:
     """For a sparse matrix that is definite there, its inverse on the null space of the equations; else None."""
-    try:
-        lu = sp.linalg.splu(sp.csc_array(matrix), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    except RuntimeError:
+    factors = sparse_ldl(matrix, ACCUMULATED_ROUNDING)
+    if factors is None:
         return None
-    pivots = lu.U.diagonal()
-    if (
-        not np.array_equal(lu.perm_r, lu.perm_c)
-        or (np.abs(pivots[lu.perm_c]) <= ACCUMULATED_ROUNDING * np.abs(matrix.diagonal())).any()
-    ):
-        return None
+    negative_pivots = np.count_nonzero(factors.U.diagonal() < 0)
     if not len(equations):
-        return lu.solve if (pivots > 0).all() else None
-    images = lu.solve(np.ascontiguousarray(equations.T))
+        return None if negative_pivots else factors.solve
+    images = factors.solve(np.ascontiguousarray(equations.T))
     schur = equations @ images
-    if (pivots < 0).sum() != (np.linalg.eigvalsh(schur) < 0).sum():
+    if not np.isfinite(schur).all() or negative_pivots != np.count_nonzero(np.linalg.eigvalsh(schur) < 0):
         return None
-    return lambda b: (y := lu.solve(b)) - images @ np.linalg.solve(schur, equations @ y)
+
+    def solve(target: Array) -> Array:
+        unconstrained = factors.solve(target)
+        return unconstrained - images @ np.linalg.solve(schur, equations @ unconstrained)
+
+    return solve

@@ -8,15 +8,17 @@ and g @ z is at most its largest value over a box that holds the region (Neumaie
 residual in g. Where that is tiny beside the column's own terms, |cost_j| + sum_i |a_ij y_i|, the multipliers are exact
 for data as near as that, and it is charged at the point found. Any other residual is priced at the far end of the
 box, which makes the bound infinite if there is none. With no cost, a negative bound proves emptiness (Farkas).
+Multipliers or a point that are not finite give an infinite bound, which proves nothing.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from dfp.program import arrays
-from dfp.program.arrays import Array
-from dfp.program.cones import fold, unfold
+from dfp.program.arrays import Array, Matrix
+from dfp.program.cones import ConeRows, fold, unfold
 from dfp.program.region import Duals, Region
 from dfp.program.tolerances import CERTIFICATE_TOL, ROUNDING, TINY
 
@@ -38,60 +40,99 @@ def dual_bound(
 ) -> DualBound:
     """An upper bound on `cost` over the part of the region in `box`, by default its own bounds."""
     duals, terms = _lagrangian(region, cost, duals)
-    g = duals.bounds
-    charges = _priced(g, box or (region.lower, region.upper))
-    at_point = g * point
-    charges = np.where(np.abs(g) <= tolerance * terms, np.minimum(charges, at_point + np.abs(at_point)), charges)
+    residuals = duals.bounds
+    charges = _most_over_box(residuals, box or (region.lower, region.upper))
+    at_point = residuals * point
+    forgiven = np.abs(residuals) <= tolerance * terms
+    charges = np.where(forgiven, np.minimum(charges, at_point + np.abs(at_point)), charges)
     size = float(terms @ np.abs(point))
     value = float(charges.sum()) + ROUNDING * size
-    return DualBound(value if value == value else np.inf, size, duals, charges)
+    return DualBound(_or_infinite(value), size, duals, charges)
 
 
 def farkas_bound(region: Region, duals: Duals, box: Box | None = None) -> DualBound:
     """The region is empty if this bound is negative."""
     duals, terms = _lagrangian(region, np.zeros(region.width), duals)
     lower, upper = box or (region.lower, region.upper)
-    charges, share = _priced(duals.bounds, (lower, upper)), np.abs(duals.bounds) / (terms + TINY)
-    forgiven = (share <= CERTIFICATE_TOL) & (charges > 0)
+    charges = _most_over_box(duals.bounds, (lower, upper))
+    shares = np.abs(duals.bounds) / (terms + TINY)
+    forgiven = (shares <= CERTIFICATE_TOL) & (charges > 0)
     forgiven[0] = False
     charges[forgiven] = 0.0
-    size = float(terms @ np.abs(np.minimum(np.maximum(lower, 0.0), upper)) + np.abs(charges).sum())
-    value = float(charges.sum()) + _FARKAS_MARGIN * max(ROUNDING, share[forgiven].max(initial=0.0)) * size
-    return DualBound(value if value == value else np.inf, size, duals, charges)
+    nearest_to_origin = np.minimum(np.maximum(lower, 0.0), upper)
+    size = float(terms @ np.abs(nearest_to_origin) + np.abs(charges).sum())
+    largest_forgiven = max(ROUNDING, shares[forgiven].max(initial=0.0))
+    value = float(charges.sum()) + _FARKAS_MARGIN * largest_forgiven * size
+    return DualBound(_or_infinite(value), size, duals, charges)
 
 
-def _priced(g: Array, box: Box) -> Array:
-    return g * np.where(g > 0, box[1], np.where(g < 0, box[0], 0.0))
+def _or_infinite(bound: float) -> float:
+    return math.inf if math.isnan(bound) else bound
+
+
+def _most_over_box(slopes: Array, box: Box) -> Array:
+    """The most of each term slope * z."""
+    lower, upper = box
+    return slopes * np.where(slopes > 0, upper, np.where(slopes < 0, lower, 0.0))
 
 
 def _lagrangian(region: Region, cost: Array, duals: Duals) -> tuple[Duals, Array]:
     """Valid multipliers with their g, and each column's terms."""
     rows = np.where(region.equal, duals.rows, np.maximum(duals.rows, 0.0))
-    cones = _into_dual_cones(region, duals.cones) if region.cones else duals.cones
-    g, terms = cost, np.abs(cost)
-    for weights, matrix in ((rows, region.rows), (cones, region.conic))[: 1 + bool(region.cones)]:
-        products = matrix.data * weights.repeat(arrays.lengths(matrix))
-        g = g + np.bincount(matrix.indices, products, region.width)
-        terms = terms + np.bincount(matrix.indices, np.abs(products), region.width)
-    return Duals(rows, cones, g), terms
+    residuals, terms = _add_multiples(cost, np.abs(cost), rows, region.rows)
+    cones = duals.cones
+    if region.cones:
+        cones = _into_dual_cones(region.cone_rows, cones)
+        residuals, terms = _add_multiples(residuals, terms, cones, region.conic)
+    return Duals(rows, cones, residuals), terms
 
 
-def _into_dual_cones(region: Region, duals: Array) -> Array:
+def _add_multiples(total: Array, terms: Array, weights: Array, matrix: Matrix) -> tuple[Array, Array]:
+    """`total + weights @ matrix`, and `terms` plus the magnitudes that were added."""
+    products = matrix.data * weights.repeat(arrays.lengths(matrix))
+    total = total + np.bincount(matrix.indices, products, len(total))
+    terms = terms + np.bincount(matrix.indices, np.abs(products), len(total))
+    return total, terms
+
+
+def _into_dual_cones(index: ConeRows, duals: Array) -> Array:
     """Multipliers near `duals` whose product with every point of K is at least 0."""
-    index, y = region.cone_rows, duals.copy()
+    duals = duals.copy()
     for signed in (index.factors, index.exp + 2):
-        y[signed] = np.maximum(y[signed], 0.0)
+        duals[signed] = np.maximum(duals[signed], 0.0)
     if len(index.tails):
-        lengths = index.lengths(y)
-        for i, rows, form in index.with_forms:
-            y[rows], lengths[i] = form.dual(y[rows])
-        room = index.products(y / np.where(index.exponents > 0, index.exponents, 1.0))
-        y[index.tails] *= (np.minimum(room, lengths) / (lengths + TINY))[index.owner[index.tails]]
-    if len(first := index.exp):
-        u = y[first] = np.where(y[first + 2] > 0, np.minimum(y[first], 0.0), 0.0)
-        y[first + 1] = np.maximum(y[first + 1], u * (1 + np.log(y[first + 2] + TINY) - np.log(TINY - u)))
-    for rows in map(index.block, index.psd):
-        values, vectors = np.linalg.eigh(unfold(y[rows]))
-        if values[0] < 0:
-            y[rows] = fold((vectors * np.maximum(values, 0.0)) @ vectors.T)
-    return y
+        _shorten_tails(index, duals)
+    if len(index.exp):
+        _into_dual_exponential(index.exp, duals)
+    for rows in index.psd_blocks:
+        duals[rows] = _nearest_semidefinite(duals[rows])
+    return duals
+
+
+def _shorten_tails(index: ConeRows, duals: Array) -> None:
+    """Shrink each w in place until it is in the dual cone, where the product of (a_i / p_i)^p_i is at least |w|."""
+    lengths = index.lengths(duals)
+    for i, rows, form in index.with_forms:
+        duals[rows], lengths[i] = form.dual(duals[rows])
+    allowed = index.products(duals / np.where(index.exponents > 0, index.exponents, 1.0))
+    shrink = np.minimum(allowed, lengths) / (lengths + TINY)
+    duals[index.tails] *= shrink[index.owner[index.tails]]
+
+
+def _into_dual_exponential(starts: Array, duals: Array) -> None:
+    """Move each (u, v, w), with w >= 0, in place until u <= 0 and v >= u (1 + log(w / -u))."""
+    last = duals[starts + 2]
+    first = np.where(last > 0, np.minimum(duals[starts], 0.0), 0.0)
+    least_middle = first * (1 + np.log(last + TINY) - np.log(TINY - first))
+    duals[starts] = first
+    duals[starts + 1] = np.maximum(duals[starts + 1], least_middle)
+
+
+def _nearest_semidefinite(triangle: Array) -> Array:
+    """The projection onto the semidefinite cone, or NaN if there is none to take."""
+    if not np.isfinite(triangle).all():
+        return np.full(len(triangle), np.nan)
+    values, vectors = np.linalg.eigh(unfold(triangle))
+    if values[0] >= 0:
+        return triangle
+    return fold((vectors * np.maximum(values, 0.0)) @ vectors.T)

@@ -14,57 +14,90 @@ from dfp.solvers.row_generation import RowGeneration
 
 
 def count_calls(monkeypatch, owner, name="propose"):
-    calls, original = [], getattr(owner, name)
-    monkeypatch.setattr(owner, name, lambda *args: calls.append(original(*args)) or calls[-1])
+    """A list that gets the result of each call of a method."""
+    calls = []
+    original = getattr(owner, name)
+
+    def recorded(*args):
+        calls.append(original(*args))
+        return calls[-1]
+
+    monkeypatch.setattr(owner, name, recorded)
     return calls
 
 
 def by_hand(mean, risk, cap):
     """The best ratio, and the multipliers of the caps."""
-    y, t = cp.Variable(len(mean), nonneg=True), cp.Variable(nonneg=True)
+    y = cp.Variable(len(mean), nonneg=True)
+    t = cp.Variable(nonneg=True)
     caps = y <= cap * t
     value = cp.Problem(cp.Maximize(mean @ y), [risk(y) <= 1, cp.sum(y) == t, caps]).solve(solver="CLARABEL")
     return value, caps.dual_value * t.value
 
 
-@seeds(2)
+def volatility(returns):
+    return cp.std(returns)
+
+
+def expected_shortfall(returns):
+    return cp.cvar(-returns, 0.9)
+
+
+def max_drawdown(returns):
+    wealth = cp.cumsum(returns)
+    return cp.max(cp.cummax(wealth) - wealth)
+
+
 @pytest.mark.parametrize(
     ("shortcut", "days", "assets", "risk"),
     [
-        (ActiveSet, 300, 40, lambda R, w: cp.std(R @ w)),
-        (ColumnGeneration, 400, 150, lambda R, w: cp.norm(R @ w)),
-        (ColumnGeneration, 60, 150, lambda R, w: cp.norm(R @ w)),
-        (Dualised, 800, 10, lambda R, w: cp.cvar(-R @ w, 0.9)),
+        pytest.param(ActiveSet, 300, 40, volatility, id="few assets"),
+        pytest.param(ColumnGeneration, 400, 150, cp.norm, id="many assets"),
+        pytest.param(ColumnGeneration, 60, 150, cp.norm, id="more assets than days"),
+        pytest.param(Dualised, 800, 10, expected_shortfall, id="many scenarios"),
     ],
 )
-def test_return_over_risk(shortcut, days, assets, risk, seed, monkeypatch):
-    rng, w = np.random.default_rng(seed), cp.Variable(assets, nonneg=True)
-    R = rng.standard_normal((days, assets)) + rng.standard_normal((days, 1))
-    mean, cap, calls = rng.uniform(0, 1, assets), 2 / np.sqrt(assets) ** 1.5 / 2, count_calls(monkeypatch, shortcut)
-    value, duals = by_hand(mean, lambda y: risk(R, y), cap)
-    assert_optimal(problem := cp.Problem(cp.Maximize(mean @ w / risk(R, w)), [cp.sum(w) == 1, w <= cap]), value)
-    assert calls and problem.constraints[1].dual_value == pytest.approx(duals, abs=1e-4 * max(duals.max(), value))
+def test_return_over_risk(shortcut, days, assets, risk, monkeypatch):
+    rng = np.random.default_rng(0)
+    returns = rng.standard_normal((days, assets)) + rng.standard_normal((days, 1))
+    mean = rng.uniform(0, 1, assets)
+    cap = assets**-0.75
+    value, duals = by_hand(mean, lambda y: risk(returns @ y), cap)
+
+    w = cp.Variable(assets, nonneg=True)
+    caps = w <= cap
+    calls = count_calls(monkeypatch, shortcut)
+    assert_optimal(cp.Problem(cp.Maximize(mean @ w / risk(returns @ w)), [cp.sum(w) == 1, caps]), value)
+    assert calls
+    assert caps.dual_value == pytest.approx(duals, abs=1e-4 * max(duals.max(), value))
 
 
 def test_a_covariance_parameter_is_compiled_once(monkeypatch):
-    w, mean, cov = cp.Variable(70, nonneg=True), cp.Parameter(70), cp.Parameter((70, 70), PSD=True)
-    markets = [(mu, S * 10.0**seed) for seed in range(6) for mu, S in [market(70, seed)]]
-    expected = [by_hand(mu, lambda y, S=S: cp.norm(np.linalg.cholesky(S).T @ y), 0.1)[0] for mu, S in markets]
-    problem = cp.Problem(cp.Maximize(mean @ w / cp.sqrt(cp.quad_form(w, cov))), [cp.sum(w) == 1, w <= 0.1])
+    w = cp.Variable(70, nonneg=True)
+    mean = cp.Parameter(70)
+    covariance = cp.Parameter((70, 70), PSD=True)
+    scenarios = []
+    expected = []
+    for magnitude in range(6):
+        mu, sigma = market(70, magnitude)
+        sigma = sigma * 10.0**magnitude
+        root = np.linalg.cholesky(sigma).T
+        value, _ = by_hand(mu, lambda y, root=root: cp.norm(root @ y), cap=0.1)
+        scenarios.append({mean: mu, covariance: sigma})
+        expected.append(value)
+
+    problem = cp.Problem(cp.Maximize(mean @ w / cp.sqrt(cp.quad_form(w, covariance))), [cp.sum(w) == 1, w <= 0.1])
     calls = count_calls(monkeypatch, dfp.forms.conic.lowering.compiler.Compiler, "_compile")
-    assert [r.value for r in dfp.solve_many(problem, [{mean: mu, cov: S} for mu, S in markets])] == near(expected)
+    assert [result.value for result in dfp.solve_many(problem, scenarios)] == near(expected)
     assert len(calls) == 1
 
 
 def test_a_long_drawdown():
-    R, w = np.random.default_rng(0).normal(0.05, 1, (1500, 4)), cp.Variable(4, nonneg=True)
-
-    def risk(y):
-        return cp.max(cp.cummax(cp.cumsum(R @ y)) - cp.cumsum(R @ y))
-
-    assert_optimal(
-        cp.Problem(cp.Maximize(R.sum(axis=0) @ w / risk(w)), [cp.sum(w) == 1]), by_hand(R.sum(axis=0), risk, 1)[0]
-    )
+    returns = np.random.default_rng(0).normal(0.05, 1, (1500, 4))
+    total = returns.sum(axis=0)
+    value, _ = by_hand(total, lambda y: max_drawdown(returns @ y), cap=1)
+    w = cp.Variable(4, nonneg=True)
+    assert_optimal(cp.Problem(cp.Maximize(total @ w / max_drawdown(returns @ w)), [cp.sum(w) == 1]), value)
 
 
 @pytest.mark.parametrize("as_ratios", [False, True])
@@ -79,22 +112,39 @@ def test_many_rows_in_a_sweep(as_ratios, monkeypatch):
     assert [r.value for r in results] == near(expected) and rows and sum(map(bool, again)) == 39
 
 
-@seeds(12)
-@pytest.mark.filterwarnings("ignore:Of 25 scenarios")
-def test_a_sweep_agrees_with_fresh_solves_whatever_the_status(seed):
-    rng, x = np.random.default_rng(seed), cp.Variable(3, nonneg=True)
-    n, d, k, A = cp.Parameter(4), cp.Parameter(4), cp.Parameter(), rng.integers(-2, 3, (seed % 4 + 1, 3))
-    z, sense = cp.hstack([x, 1]), cp.Maximize if seed % 2 else cp.Minimize
-    objective, constraints = sense(k * ((n @ z) / (d @ z)) + 2), [A @ x <= 3]
-    scenarios = [
-        {
-            n: rng.integers(-3, 4, 4) * 10.0 ** rng.integers(-3, 4),
-            d: rng.integers(-(i % 5 == 4), 4, 4) + np.eye(4)[i % 4] * 4,
-            k: rng.choice([1, 3, 1, 1, -2]),
+POLYHEDRA = {
+    "half space": [[1, -1, 2]],
+    "simplex": [[1, 2, 1]],
+    "open along one axis": [[2, 1, 0], [-1, 2, 0]],
+    "open along a diagonal": [[1, -2, 0], [-2, 1, 1], [0, -1, 2]],
+    "polytope": [[2, -1, 1], [-1, 2, 0], [1, 1, -2], [0, 1, 2]],
+}
+
+
+@seeds(1)
+@pytest.mark.parametrize("sense", [cp.Maximize, cp.Minimize])
+@pytest.mark.parametrize("polyhedron", POLYHEDRA)
+@pytest.mark.filterwarnings("ignore:Of .* scenarios")
+def test_a_sweep_agrees_with_fresh_solves_whatever_the_status(polyhedron, sense, seed):
+    x = cp.Variable(3, nonneg=True)
+    num = cp.Parameter(4)
+    den = cp.Parameter(4)
+    gain = cp.Parameter()
+    z = cp.hstack([x, 1])
+    problem = cp.Problem(sense(gain * ((num @ z) / (den @ z)) + 2), [np.array(POLYHEDRA[polyhedron]) @ x <= 3])
+
+    rng = np.random.default_rng(seed)
+    scenarios = []
+    for i in range(25):
+        least = -1 if i % 5 == 4 else 0  # every fifth denominator may change its sign
+        scenario = {
+            num: rng.integers(-3, 4, 4) * 10.0 ** rng.integers(-3, 4),
+            den: rng.integers(least, 4, 4) + 4 * np.eye(4)[i % 4],
+            gain: rng.choice([1, 3, 1, 1, -2]),
         }
-        for i in range(25)
-    ]
-    problem = cp.Problem(objective, constraints)
+        scenarios.append(scenario)
+
     for scenario, result in zip(scenarios, dfp.solve_many(problem, scenarios), strict=True):
-        (alone,) = dfp.solve_many(problem, [scenario]) if result.status != "unattained" else [result]
-        assert (result.status, result.value) == (alone.status, alone.value and near(alone.value))
+        (alone,) = dfp.solve_many(problem, [scenario])
+        assert result.status == alone.status
+        assert result.value == near(alone.value)

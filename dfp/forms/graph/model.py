@@ -1,7 +1,7 @@
 """A user's problem as an expression graph, with the way back to their variables and constraints."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -14,91 +14,133 @@ from dfp.analysis.typed import Typed
 from dfp.forms.graph.builder import GraphBuilder, Unsupported
 from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
+from dfp.program.bounds import bounds_from_rows
+
+
+class _Rows(NamedTuple):
+    """A constraint as forms >= 0, or = 0."""
+
+    forms: Matrix
+    equal: bool
+
+
+class _Columns(NamedTuple):
+    """What is declared of each of some columns."""
+
+    lower: Array
+    upper: Array
+    integer: Array
 
 
 class GraphModel:
     """Raises Unsupported. A row on one variable becomes a bound."""
 
     def __init__(self, typed: Typed, objective: Expression, rewriter: Rewriter) -> None:
-        self.typed, builder = typed, GraphBuilder(typed.variables)
+        self.typed = typed
+        builder = GraphBuilder(typed.variables)
         cost = typed.sense * builder.forms(objective)
         parts = [_rows(builder, constraint, rewriter) for constraint in typed.constraints]
         parts += [_rows(builder, constraint, rewriter) for constraint in list(rewriter.domain)]
-        self._sizes = [rows.shape[0] for rows, _ in parts]
-        rows = arrays.stack([arrays.empty(cost.shape[1]), *(rows for rows, _ in parts)], cost.shape[1])
-        equal = np.repeat([equal for _, equal in parts], self._sizes).astype(bool)
-        lower, upper, integer = (
-            np.concatenate([[], *ends]) for ends in zip(*map(_declared, typed.variables), strict=True)
-        )
-        constants, varying = arrays.constant_terms(rows), arrays.row_sum(rows, rows.indices > 0)
-        last = rows.indptr[1:] - 1
-        single = (varying == 1) & (np.append(rows.indices, 0)[last] <= builder.size)
-        self._single = np.flatnonzero(single), rows.indices[last[single]] - 1, rows.data[last[single]]
-        _, columns, slopes = self._single
-        self._ends = ends = -constants[single] / slopes
-        np.maximum.at(lower, columns, np.where((slopes > 0) | equal[single], ends, -np.inf))
-        np.minimum.at(upper, columns, np.where((slopes < 0) | equal[single], ends, np.inf))
-        self._equal, self._kept = equal, ~single & (constants < np.inf)
-        integer = integer > 0
-        box = np.where(integer, np.ceil(lower), lower), np.where(integer, np.floor(upper), upper), integer
+        self._sizes = [part.forms.shape[0] for part in parts]
+        width = cost.shape[1]
+        rows = arrays.stack([arrays.empty(width), *(part.forms for part in parts)], width)
+        equal = np.repeat([part.equal for part in parts], self._sizes).astype(bool)
+
+        lower, upper, integer = _declared_columns(typed.variables)
+        # The rows of the domains come last, and have no constraint to take a multiplier.
+        self._bounds = bounds_from_rows(rows, equal, lower, upper, integer, prefer_last=False)
+        self._kept = ~self._bounds.absorbed & (arrays.constant_terms(rows) < np.inf)
+        box = (self._bounds.lower[1:], self._bounds.upper[1:], integer[1:])
         self.graph = builder.graph(cost, [arrays.take(rows, self._kept)], equal[self._kept], box)
 
-    def values(self, x: Array) -> dict[int, Any]:
-        return split_point(self.typed.variables, x)
+    def values(self, point: Array) -> dict[int, Any]:
+        """A point of the graph, as a value for each variable's id."""
+        return split_point(self.typed.variables, point)
 
     def point(self, values: Mapping[int, Any]) -> Array:
-        parts = ((v, part) for v in self.typed.variables for part in (np.real, np.imag)[: 1 + v.is_complex()])
-        return np.concatenate([np.ravel(part(values[v.id]), order="F") for v, part in parts])
+        """Values by variable id, as a point of the graph."""
+        parts = []
+        for variable in self.typed.variables:
+            value = np.ravel(values[variable.id], order="F")
+            parts.append(value.real)
+            if variable.is_complex():
+                parts.append(value.imag)
+        return np.concatenate(parts)
 
     def present(self) -> Array | None:
         """The variables' own values as a point, if they have any."""
-        values = {v.id: v.value for v in self.typed.variables}
-        return None if any(value is None for value in values.values()) else self.point(values)
+        values = {variable.id: variable.value for variable in self.typed.variables}
+        if any(value is None for value in values.values()):
+            return None
+        return self.point(values)
 
     def duals(self, rows: Array, bounds: Array) -> dict[int, Any]:
         """By constraint id, from the multipliers of the graph's rows and bounds."""
-        every, (which, columns, slopes) = np.zeros(len(self._kept)), self._single
-        every[self._kept] = rows[: self._kept.sum()]
-        shares = -bounds[columns] / slopes
-        tight = np.flatnonzero(
-            np.isclose(self._ends, np.where(bounds > 0, self.graph.upper, self.graph.lower)[columns], atol=0)
-            & ((shares > 0) | self._equal[which])
-        )
-        tight = tight[np.unique(columns[tight], return_index=True)[1]]
-        every[which[tight]] = shares[tight]
-        pairs = zip(self.typed.constraints, np.split(every, np.cumsum(self._sizes)), strict=False)
+        multipliers = self._bounds.row_duals(np.append(0.0, bounds))
+        multipliers[self._kept] = rows[: self._kept.sum()]
+        parts = np.split(multipliers, np.cumsum(self._sizes))
         return {
-            c.id: part.reshape(c.shape, order="F")
-            for c, part in pairs
-            if part.size == c.size and len(c.dual_variables) == 1
+            constraint.id: part.reshape(constraint.shape, order="F")
+            for constraint, part in zip(self.typed.constraints, parts, strict=False)
+            if part.size == constraint.size and len(constraint.dual_variables) == 1
         }
 
 
-def _rows(builder: GraphBuilder, constraint: cp.Constraint, rewriter: Rewriter) -> tuple[Matrix, bool]:
+def _rows(builder: GraphBuilder, constraint: cp.Constraint, rewriter: Rewriter) -> _Rows:
+    """The rows of one constraint. A complex one has those of its real part, then those of its imaginary part."""
     if isinstance(constraint, cp.SOC):
-        t, x = constraint.args
-        return builder.forms(rewriter(t - cp.norm(x, 2, axis=constraint.axis if x.ndim > 1 else None))), False
+        head, tail = constraint.args
+        axis = constraint.axis if tail.ndim > 1 else None
+        return _Rows(builder.forms(rewriter(head - cp.norm(tail, 2, axis=axis))), equal=False)
     if not isinstance(constraint, (atoms.Inequality, atoms.Equality, cp.NonNeg, cp.Zero)):
         raise Unsupported(constraint)
     expression = rewriter(constraint.expr)
     if expression.is_complex():
-        expression = cp.hstack([cp.vec(part(expression), order="F") for part in (cp.real, cp.imag)])
+        expression = cp.hstack([cp.vec(cp.real(expression), order="F"), cp.vec(cp.imag(expression), order="F")])
     forms = builder.forms(expression)
-    return forms if isinstance(constraint, cp.NonNeg) else -forms, isinstance(constraint, (atoms.Equality, cp.Zero))
+    if isinstance(constraint, cp.NonNeg):
+        return _Rows(forms, equal=False)
+    return _Rows(-forms, equal=isinstance(constraint, (atoms.Equality, cp.Zero)))
 
 
-def _declared(v: cp.Variable) -> tuple[Array, Array, Array]:
+def _declared_columns(variables: Iterable[cp.Variable]) -> _Columns:
+    """For the constant column, and then for each entry of each variable."""
+    parts = [_Columns(np.ones(1), np.ones(1), np.zeros(1, bool))]
+    for variable in variables:
+        declared = _declared(variable)
+        parts.append(declared)
+        if variable.is_complex():
+            parts.append(declared)
+    return _Columns(
+        lower=np.concatenate([part.lower for part in parts]),
+        upper=np.concatenate([part.upper for part in parts]),
+        integer=np.concatenate([part.integer for part in parts]),
+    )
+
+
+def _declared(variable: cp.Variable) -> _Columns:
     """A variable's own lower and upper bounds, and which of its entries are whole."""
-    lower, upper, whole = np.full(v.shape, -np.inf), np.full(v.shape, np.inf), np.zeros(v.shape)
-    for end, given in zip((lower, upper), v.bounds or (), strict=False):
-        end[...] = end if given is None else value_of(cp.Expression.cast_to_const(given))
-    lower = np.maximum(lower, 0.0) if v.attributes["nonneg"] or v.attributes["pos"] else lower
-    upper = np.minimum(upper, 0.0) if v.attributes["nonpos"] or v.attributes["neg"] else upper
-    for kind in ("integer", "boolean"):
-        marked = np.zeros(v.shape or (1,), bool)
-        if v.attributes[kind]:
-            marked[... if v.attributes[kind] is True else tuple(getattr(v, f"{kind}_idx"))] = True
-        whole = whole + (marked := marked.reshape(v.shape))
-    lower, upper = np.where(marked, np.maximum(lower, 0.0), lower), np.where(marked, np.minimum(upper, 1.0), upper)
-    lower, upper, whole = (np.tile(np.ravel(end, order="F"), 1 + v.is_complex()) for end in (lower, upper, whole))
-    return lower, upper, whole
+    lower = np.full(variable.shape, -np.inf)
+    upper = np.full(variable.shape, np.inf)
+    for end, given in zip((lower, upper), variable.bounds or (), strict=False):
+        if given is not None:
+            end[...] = value_of(cp.Expression.cast_to_const(given))
+    if variable.attributes["nonneg"] or variable.attributes["pos"]:
+        lower = np.maximum(lower, 0.0)
+    if variable.attributes["nonpos"] or variable.attributes["neg"]:
+        upper = np.minimum(upper, 0.0)
+    boolean = _marked(variable, "boolean")
+    lower = np.where(boolean, np.maximum(lower, 0.0), lower)
+    upper = np.where(boolean, np.minimum(upper, 1.0), upper)
+    integer = boolean | _marked(variable, "integer")
+    return _Columns(np.ravel(lower, order="F"), np.ravel(upper, order="F"), np.ravel(integer, order="F"))
+
+
+def _marked(variable: cp.Variable, attribute: str) -> Array:
+    """A mask of the entries that have an attribute, which CVXPY holds as True, False or their indices."""
+    marked = np.zeros(variable.shape or (1,), bool)
+    if variable.attributes[attribute] is True:
+        marked[...] = True
+    elif variable.attributes[attribute]:
+        marked[tuple(getattr(variable, f"{attribute}_idx"))] = True
+    return marked.reshape(variable.shape)

@@ -8,7 +8,6 @@ from dfp.forms.conic.presolve.ratio_constraints import Cleared
 from dfp.forms.conic.presolve.reduction import Reduction
 from dfp.forms.conic.presolve.signs import Signs
 from dfp.forms.conic.presolve.terms import Terms
-from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.ratios import RatioProgram
 from dfp.program.region import Duals
@@ -48,30 +47,32 @@ class Presolved:
     @property
     def least(self) -> float:
         """The standard value below which a bound on the epigraph column is broken."""
-        t, outer = self.reduction.epigraph, self.reduction.outer
-        if not t:
+        epigraph = self.reduction.epigraph
+        if not epigraph:
             return -np.inf
-        cost = self.program.cost[t]
-        return float(
-            (self.program.cost[0] + cost * (outer.lower[t] if cost > 0 else outer.upper[t]) - self.offset) / self.unit
-        )
+        cost = self.program.cost[epigraph]
+        outer = self.reduction.outer
+        worst_end = outer.lower[epigraph] if cost > 0 else outer.upper[epigraph]
+        return float((self.program.cost[0] + cost * worst_end - self.offset) / self.unit)
 
     def point(self, point: Array) -> Array:
         """A point of the standard form, over the program's columns."""
-        p, program, reduction = self.standard, self.program, self.reduction
-        point = np.clip(point, p.region.lower, p.region.upper)
-        point = np.where(p.region.integer, np.round(point), point) + 0.0
-        whole = reduction.unscale(point)
-        if reduction.simplified.eliminated.any():
+        region = self.standard.region
+        reduction = self.reduction
+        point = np.clip(point, region.lower, region.upper)
+        point = np.where(region.integer, np.round(point), point) + 0.0  # no negative zeros
+        full = reduction.unscale(point)
+        if reduction.simplified.eliminated.any():  # those columns are filled in from the ratios' own
+            ratios = self.program.ratios
             with np.errstate(all="ignore"):
-                whole[program.ratios.column] = np.nan_to_num(program.ratios.num @ whole / (program.ratios.den @ whole))
+                full[ratios.column] = np.nan_to_num(ratios.num @ full / (ratios.den @ full))
         if self.extension is not None:
-            whole[self.extension.columns] = self.extension.scales * point
+            full[self.extension.columns] = self.extension.scales * point
         if reduction.epigraph:
-            value = self.offset + self.unit * (p.ratios(point) + p.shift).min()
-            whole[reduction.epigraph] = (value - program.cost[0]) / program.cost[reduction.epigraph]
-        reduction.simplified.complete(whole)
-        return reduction.absolute(whole)
+            value = self.offset + self.unit * (self.standard.ratios(point) + self.standard.shift).min()
+            full[reduction.epigraph] = (value - self.program.cost[0]) / self.program.cost[reduction.epigraph]
+        reduction.simplified.complete(full)
+        return reduction.absolute(full)
 
     def start(self, values: Array) -> Array:
         """Values given for some of the program's columns (NaN elsewhere), over the standard form's."""
@@ -85,30 +86,35 @@ class Presolved:
         return self._multipliers(duals.times(self.unit), point, weights)
 
     def farkas(self, duals: Duals) -> tuple[Array, Array]:
-        """The same for multipliers that prove emptiness. Those of limits on ratios are at a typical denominator."""
-        return self._multipliers(duals, None, None)
+        """The same for multipliers that prove emptiness. Those of ratio constraints are at a typical denominator."""
+        return self._multipliers(duals, point=None, weights=None)
 
-    def _multipliers(self, found: Duals, point: Array | None, weights: Array | None) -> tuple[Array, Array]:
-        reduction, base, p = self.reduction, self.reduction.base, self.standard
-        simplified, count = reduction.simplified.region, len(reduction.columns)
-        point = None if point is None else point[:count]
-        rows, cones = np.zeros(len(simplified.equal)), np.zeros(simplified.conic.shape[0])
-        in_outer = reduction.outer_cones[simplified.cone_of_row]
-        rows[~reduction.outer_rows] = found.rows[: len(base.row_sizes)] / base.row_sizes
-        cones[~in_outer] = base.cone_duals(found.cones[: len(base.cone_sizes)])
-        bounds = self.cleared.ratio_duals(found.rows, point, simplified.width).astype(float)
-        bounds[reduction.columns] = found.bounds[:count] / reduction.scales
+    def _multipliers(self, duals: Duals, point: Array | None, weights: Array | None) -> tuple[Array, Array]:
+        """Undo the scaling, put each multiplier in its place in the simplified region, and undo the simplification."""
+        reduction = self.reduction
+        base = reduction.base
+        simplified = reduction.simplified.region
+        base_width = len(reduction.columns)
+        if point is not None:
+            point = point[:base_width]
+        in_outer_cone = reduction.outer_cones[simplified.cone_of_row]
+
+        rows = np.zeros(len(simplified.equal))
+        rows[~reduction.outer_rows] = duals.rows[: len(base.row_sizes)] / base.row_sizes
+        cones = np.zeros(simplified.conic.shape[0])
+        cones[~in_outer_cone] = base.cone_duals(duals.cones[: len(base.cone_sizes)])
+        bounds = self.cleared.ratio_duals(duals.rows, point, simplified.width)
+        bounds[reduction.columns] = duals.bounds[:base_width] / reduction.scales
+
         if self.extension is not None:
             outer = self.extension.outer
-            rows[reduction.outer_rows] = found.rows[len(found.rows) - len(outer.row_sizes) :] / outer.row_sizes
-            cones[in_outer] = outer.cone_duals(found.cones[len(base.cone_sizes) :])
-            bounds[self.extension.columns] = found.bounds / self.extension.scales
+            rows[reduction.outer_rows] = duals.rows[len(duals.rows) - len(outer.row_sizes) :] / outer.row_sizes
+            cones[in_outer_cone] = outer.cone_duals(duals.cones[len(base.cone_sizes) :])
+            bounds[self.extension.columns] = duals.bounds / self.extension.scales
         elif reduction.epigraph and weights is not None:
-            t, count = reduction.epigraph, len(reduction.outer.equal)
-            shares = weights * (p.den.forms @ point) * self.program.cost[t]
-            slopes = arrays.row_sum(
-                reduction.outer.rows, reduction.outer.rows.data * (reduction.outer.rows.indices == t)
-            )
-            rows[reduction.outer_rows] = -shares[:count] / slopes
-            bounds[t] = shares[count:].sum()
+            # The epigraph column's cost is shared among its rows and, last, its bound.
+            shares = weights * (self.standard.den.forms @ point) * self.program.cost[reduction.epigraph]
+            slopes = reduction.epigraph_slopes()
+            rows[reduction.outer_rows] = -shares[: len(slopes)] / slopes
+            bounds[reduction.epigraph] = shares[len(slopes) :].sum()
         return reduction.simplified.row_duals(rows, bounds), cones

@@ -16,98 +16,119 @@ from dfp.solvers.pool import Pool
 
 @dataclass(frozen=True, eq=False)
 class Cleared:
-    """A region with some limits written in, and what turns their rows' multipliers into the ratios' own."""
+    """A region with ratio constraints written in, and what turns their rows' multipliers into the ratios' own."""
 
     region: Region
     constraint_den: Denominators  # of the ratios that were cleared
     signs: Signs  # of those denominators
-    rows: Array  # where the limits now stand in the region
+    rows: Array  # where the constraints now stand in the region
     columns: Array  # each one's ratio column in the program
     slopes: Matrix  # at a point, each row's derivative by its ratio
     pushes: Array  # the sign of that
 
+    @staticmethod
+    def nothing(region: Region) -> "Cleared":
+        """The region with no ratio constraint written in."""
+        none = np.zeros(0, int)
+        return Cleared(
+            region=region,
+            constraint_den=Denominators.none(region.width),
+            signs=Signs(sign=none, floor=none, proof=none),
+            rows=none,
+            columns=none,
+            slopes=arrays.empty(region.width),
+            pushes=none,
+        )
+
     def ratio_duals(self, row_duals: Array, point: Array | None, width: int) -> Array:
-        """Multipliers of the bounds on the ratio columns."""
+        """Multipliers of the bounds on the ratio columns: at a point, or else at a typical denominator."""
         slopes = self.pushes * arrays.row_max(self.slopes) if point is None else self.slopes @ point
-        return -np.bincount(self.columns, row_duals[self.rows] * slopes, width)
+        return -np.bincount(self.columns, row_duals[self.rows] * slopes, width).astype(float)
 
 
-def clear_limits(region: Region, limits: Ratios, lower: Array, upper: Array, pool: Pool, alone: bool) -> list[Cleared]:
-    """One region; or, if the problem's only ratio has a denominator of both signs, one for each side.
+def clear_denominators(
+    region: Region, ratios: Ratios, lower: Array, upper: Array, pool: Pool, *, alone: bool
+) -> list[Cleared]:
+    """The region with lower <= ratios <= upper written in, for ratios over its columns.
 
-    `limits` is over the region's columns, and `lower` and `upper` are the constants.
+    If the objective has no ratio (`alone`), and the last denominator takes both signs, there is a region for each side.
     """
-    den, sizes = normalise(limits.den)
-    limits = replace(limits, num=arrays.scale_rows(limits.num, 1 / sizes), den=den)
-    lower, upper = np.where(limits.up, lower, -np.inf), np.where(limits.down, upper, np.inf)
-    for push, level in ((1, lower), (-1, upper)):
-        _require_side(limits, push, level, limits.den_sign)
-    none = np.zeros(0, int)
-    done = Cleared(
-        region,
-        Denominators.none(region.width),
-        Signs(none, none, none),
-        none,
-        none,
-        arrays.empty(region.width),
-        none,
-    )
-    waiting = np.ones(len(limits), bool)
-    # One limit may be what proves the sign of another's denominator.
-    while waiting.any():
-        batch, low, high = limits.take(waiting), lower[waiting], upper[waiting]
-        signs = prove_signs(done.region, batch.den, batch, batch.push, pool)
+    cleared = Cleared.nothing(region)
+    if not len(ratios):
+        return [cleared]
+    den, sizes = normalise(ratios.den)
+    ratios = replace(ratios, num=arrays.scale_rows(ratios.num, 1 / sizes), den=den)
+    lower = np.where(ratios.up, lower, -np.inf)
+    upper = np.where(ratios.down, upper, np.inf)
+    _require_convex(ratios, 1, lower, ratios.den_sign)
+    _require_convex(ratios, -1, upper, ratios.den_sign)
+    # One constraint may be what proves the sign of another's denominator.
+    while True:
+        signs = prove_signs(cleared.region, ratios, ratios.push, pool)
         known = signs.sign != 0
+        if known.all():
+            return [_write(cleared, ratios, lower, upper, signs)]
         if not known.any():
-            if alone and len(batch) == 1 and batch.den_curvature[0] == batch.num_curvature[0] == AFFINE:
-                sides = [Signs(np.array([s]), np.zeros(1), np.array([Proof.EACH_SIDE])) for s in (1, -1)]
-                return [_write(done, batch, low, high, side) for side in sides]
-            raise sign_fault(done.region, arrays.to_vector(batch.den), batch.den_curvature[0], batch.index[0], pool)
-        done = _write(done, batch.take(known), low[known], high[known], signs.take(known))
-        waiting[waiting] = ~known
-    return [done]
+            break
+        cleared = _write(cleared, ratios.take(known), lower[known], upper[known], signs.take(known))
+        ratios = ratios.take(~known)
+        lower = lower[~known]
+        upper = upper[~known]
+    if alone and len(ratios) == 1 and ratios.den_curvature[0] == ratios.num_curvature[0] == AFFINE:
+        sides = [Signs(np.array([sign]), np.zeros(1), np.array([Proof.EACH_SIDE])) for sign in (1, -1)]
+        return [_write(cleared, ratios, lower, upper, side) for side in sides]
+    raise sign_fault(cleared.region, ratios, 0, pool)
 
 
-def _require_side(limits: Ratios, push: int, level: Array, sign: Array) -> None:
-    held = np.isfinite(level) & ((limits.num_curvature != AFFINE) | (limits.den_curvature != AFFINE))
-    if held.any():
-        require_fit(limits.take(held), np.full(held.sum(), push), sign[held], np.sign(level[held]))
+def _require_convex(ratios: Ratios, push: int, level: Array, sign: Array) -> None:
+    """Raise unless the floors (push +1) or the ceilings (-1) are convex constraints once they are cleared."""
+    curved = np.isfinite(level) & ((ratios.num_curvature != AFFINE) | (ratios.den_curvature != AFFINE))
+    if curved.any():
+        require_fit(ratios.take(curved), np.full(curved.sum(), push), sign[curved], np.sign(level[curved]))
 
 
-def _write(done: Cleared, limits: Ratios, lower: Array, upper: Array, signs: Signs) -> Cleared:
-    region, constraint_den = confine(done.region, limits.den, limits, signs)
-    num = arrays.scale_rows(limits.num, signs.sign)
+def _write(cleared: Cleared, ratios: Ratios, lower: Array, upper: Array, signs: Signs) -> Cleared:
+    """Add the constraints on ratios whose denominators have these signs."""
+    region, den = confine(cleared.region, ratios, signs)
+    num = arrays.scale_rows(ratios.num, signs.sign)
     # Under a positive floor, a numerator that is positive vouches for a convex denominator: 0 / 0 meets no floor.
-    if (vouches := (constraint_den.curvature == CONVEX) & (lower > 0)).any():
-        witness = constraint_den.witness + normalise(arrays.scale_rows(num, vouches))[0]
-        constraint_den = replace(constraint_den, witness=arrays.without_zeros(witness))
-    rows, columns, slopes, pushes = [done.rows], [done.columns], [done.slopes], [done.pushes]
-    for push, level in ((1, lower), (-1, upper)):
-        _require_side(limits, push, level, signs.sign)
-        held = np.isfinite(level)
-        wrong_side = held & (push * np.where(held, level, 0.0) * constraint_den.curvature < 0)
-        wrong_side &= fits(limits, np.full(len(limits), push), signs.sign)
-        if (beyond := wrong_side & (constraint_den.curvature == CONCAVE)).any():
-            raise RatioFault(Flaw.NEGATIVE_NUMERATOR, limits.index[np.argmax(beyond)])
-        # A negative floor on a ratio that the rules take to be nonnegative: leaving it out is a relaxation,
-        # and the point or the path is checked against it as typed.
-        held &= ~(wrong_side & (constraint_den.curvature == CONVEX))
-        held &= (push > 0) | (lower != upper)
-        if held.any():
-            den = arrays.take(constraint_den.forms, held)
-            cleared, sizes = normalise(push * (arrays.take(num, held) - arrays.scale_rows(den, level[held])))
-            rows.append(len(region.equal) + np.arange(held.sum()))
-            columns.append(limits.column[held])
-            slopes.append(arrays.scale_rows(den, push / sizes))
-            pushes.append(np.full(held.sum(), push))
-            region = region.add_rows(cleared, (lower == upper)[held])
-    pairs = zip(vars(done.signs).values(), vars(signs).values(), strict=True)
-    return Cleared(
-        region,
-        done.constraint_den.join(constraint_den),
-        Signs(*(np.concatenate(pair) for pair in pairs)),
-        np.concatenate(rows),
-        np.concatenate(columns),
-        arrays.stack(slopes, region.width),
-        np.concatenate(pushes),
+    vouches = (den.curvature == CONVEX) & (lower > 0)
+    if vouches.any():
+        witness, _ = normalise(arrays.scale_rows(num, vouches))
+        den = replace(den, witness=arrays.without_zeros(den.witness + witness))
+    cleared = replace(
+        cleared, region=region, constraint_den=cleared.constraint_den.join(den), signs=cleared.signs.join(signs)
     )
+    equal = lower == upper
+    for push, level in ((1, lower), (-1, upper)):
+        _require_convex(ratios, push, level, signs.sign)
+        needed = _needs_row(ratios, push, level, signs.sign)
+        if push < 0:
+            needed &= ~equal  # an equality is written once, as a floor
+        if not needed.any():
+            continue
+        forms = arrays.take(den.forms, needed)
+        rows, sizes = normalise(push * (arrays.take(num, needed) - arrays.scale_rows(forms, level[needed])))
+        cleared = replace(
+            cleared,
+            region=cleared.region.add_rows(rows, equal[needed]),
+            rows=np.concatenate([cleared.rows, len(cleared.region.equal) + np.arange(len(sizes))]),
+            columns=np.concatenate([cleared.columns, ratios.column[needed]]),
+            slopes=arrays.stack([cleared.slopes, arrays.scale_rows(forms, push / sizes)], region.width),
+            pushes=np.concatenate([cleared.pushes, np.full(len(sizes), push)]),
+        )
+    return cleared
+
+
+def _needs_row(ratios: Ratios, push: int, level: Array, sign: Array) -> Array:
+    """Which floors, or ceilings, become rows. Raises for one on the wrong side of zero over a concave denominator."""
+    finite = np.isfinite(level)
+    curvature = ratios.den_curvature * sign
+    wrong_side = finite & (push * np.where(finite, level, 0.0) * curvature < 0)
+    wrong_side &= fits(ratios, np.full(len(ratios), push), sign)
+    needs_negative = wrong_side & (curvature == CONCAVE)
+    if needs_negative.any():
+        raise RatioFault(Flaw.NEGATIVE_NUMERATOR, ratios.index[np.argmax(needs_negative)])
+    # A negative floor on a ratio that the rules take to be nonnegative: leaving it out is a relaxation,
+    # and the point or the path is checked against it as typed.
+    return finite & ~(wrong_side & (curvature == CONVEX))

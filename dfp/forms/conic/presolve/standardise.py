@@ -13,7 +13,7 @@ from dfp.forms.conic.presolve.signs import Proof, Signs, confine, fits, prove_si
 from dfp.forms.conic.presolve.terms import Terms, terms_of_minimum, terms_of_sum
 from dfp.program import arrays
 from dfp.program.arrays import Array
-from dfp.program.ratios import AFFINE, RatioFault, RatioProgram
+from dfp.program.ratios import AFFINE, RatioProgram
 from dfp.program.region import Region
 from dfp.program.scaling import normalise, power_of_two, rescale, substitute
 from dfp.program.standard import Kind, Standard
@@ -24,127 +24,193 @@ from dfp.solvers.pool import Pool
 def standardise(program: RatioProgram, reduction: Reduction, pool: Pool) -> list[Presolved]:
     """One standard form, or two if the only ratio's denominator takes both signs."""
     program = moved(program, reduction.origin)
-    terms = terms_of_minimum(program, reduction) if reduction.epigraph else terms_of_sum(program, reduction)
-    terms = replace(terms, ratios=reduction.on_base(terms.ratios))
-    require_fit(terms.ratios, terms.push, terms.ratios.den_sign)
-    den, sizes = normalise(terms.ratios.den)
-    terms = replace(terms, ratios=replace(terms.ratios, num=arrays.scale_rows(terms.ratios.num, 1 / sizes), den=den))
+    read_terms = terms_of_minimum if reduction.epigraph else terms_of_sum
+    terms = read_terms(program, reduction)
+    ratios = reduction.on_base(terms.ratios)
+    require_fit(ratios, terms.push, ratios.den_sign)
+    den, den_sizes = normalise(ratios.den)
+    ratios = replace(ratios, num=arrays.scale_rows(ratios.num, 1 / den_sizes), den=den)
+    terms = replace(terms, ratios=ratios)
     sides = []
     for cleared in reduction.cleared:
-        try:
+        with reduction.restoring_faults():
             choices = _sign_choices(program, reduction, cleared.region, terms, pool)
-        except RatioFault as fault:
-            fault.points = tuple(reduction.absolute(reduction.unscale(point)) for point in fault.points)
-            raise
-        sides += [_assemble(program, reduction, cleared, terms, signs, sizes, pool) for signs in choices]
+        for signs in choices:
+            side = _assemble(program, reduction, cleared, terms, signs=signs, den_sizes=den_sizes, pool=pool)
+            sides.append(side)
     return sides
 
 
 def _sign_choices(program: RatioProgram, reduction: Reduction, region: Region, terms: Terms, pool: Pool) -> list[Signs]:
+    """The denominators' signs if they are proved, or else each side of the only denominator that needs solving."""
     ratios = terms.ratios
-    signs = prove_signs(region, ratios.den, ratios, terms.push, pool)
+    signs = prove_signs(region, ratios, terms.push, pool)
     require_fit(ratios, terms.push, signs.sign)
-    unknown = np.flatnonzero(signs.sign == 0)
-    if not len(unknown):
+    unknown = signs.sign == 0
+    if not unknown.any():
         return [signs]
-    i = unknown[0]
-    if len(np.unique(ratios.index[ratios.index >= 0])) == 1 and ratios.den_curvature[i] == AFFINE:
-        sides = [s for s in (1, -1) if fits(ratios, terms.push, s).all()]
-        # A numerator of one sign makes the ratio worse on one side than anywhere on the other.
-        ruled_out = len(ratios) == 1 and terms.free[0] and sides == [ratios.num_sign[0] * terms.push[0]]
-        if len(sides) == 2 or (ruled_out and not _other_costs(program, reduction)):
-            proof = np.where(signs.sign == 0, Proof.EACH_SIDE, signs.proof)
-            return [Signs(np.where(signs.sign == 0, s, signs.sign), signs.floor, proof) for s in sides]
-    raise sign_fault(region, arrays.to_vector(ratios.den, i), ratios.den_curvature[i], ratios.index[i], pool)
+    first = int(np.argmax(unknown))
+    sides = []
+    if len(np.unique(ratios.index[ratios.index >= 0])) == 1 and ratios.den_curvature[first] == AFFINE:
+        sides = _sides_to_solve(program, reduction, terms)
+    if not sides:
+        raise sign_fault(region, ratios, first, pool)
+    proof = np.where(unknown, Proof.EACH_SIDE, signs.proof)
+    return [Signs(np.where(unknown, side, signs.sign), signs.floor, proof) for side in sides]
 
 
-def _other_costs(program: RatioProgram, reduction: Reduction) -> bool:
-    return bool(program.cost[reduction.columns[1:]].any() or program.cost[reduction.outer_only].any())
+def _sides_to_solve(program: RatioProgram, reduction: Reduction, terms: Terms) -> list[int]:
+    """The signs of the only denominator that between them cover the problem. Empty if the rules do not allow it."""
+    sides = [sign for sign in (1, -1) if fits(terms.ratios, terms.push, sign).all()]
+    if len(sides) == 2:
+        return sides
+    # A numerator of one sign makes the ratio worse on one side than anywhere on the other.
+    better_side = terms.ratios.num_sign[0] * terms.push[0]
+    if sides == [better_side] and _is_one_ratio(program, reduction, terms):
+        return sides
+    return []
+
+
+def _is_one_ratio(program: RatioProgram, reduction: Reduction, terms: Terms) -> bool:
+    """Whether the objective is a single ratio that stands nowhere else."""
+    if len(terms.ratios) != 1 or not terms.free[0]:
+        return False
+    return not (program.cost[reduction.columns[1:]].any() or program.cost[reduction.outer_only].any())
 
 
 def _assemble(
-    program: RatioProgram, reduction: Reduction, cleared: Cleared, terms: Terms, signs: Signs, sizes: Array, pool: Pool
+    program: RatioProgram,
+    reduction: Reduction,
+    cleared: Cleared,
+    terms: Terms,
+    *,
+    signs: Signs,
+    den_sizes: Array,
+    pool: Pool,
 ) -> Presolved:
+    """The standard form on one side: every ratio turned so that it is pushed up, and the problem's class named."""
     ratios = terms.ratios
-    region, den = confine(cleared.region, ratios.den, ratios, signs)
-    count = len(ratios)
+    region, den = confine(cleared.region, ratios, signs)
     direction = np.where(terms.push == 0, np.where(terms.gain < 0, -1, 1), terms.push)
     num, units = normalise(arrays.scale_rows(ratios.num, direction * signs.sign))
-    root = arrays.scale_rows(ratios.root, 1 / np.sqrt(sizes * units))
-    none = np.zeros(0, int)
-    p = Standard(
-        Kind.GENERAL,
-        region,
-        np.zeros(region.width),
-        num,
-        root,
-        den,
-        cleared.constraint_den,
-        np.zeros(count),
-        none,
-        none > 0,
+    standard = Standard(
+        kind=Kind.GENERAL,
+        region=region,
+        cost=np.zeros(region.width),
+        num=num,
+        root=arrays.scale_rows(ratios.root, 1 / np.sqrt(den_sizes * units)),
+        den=den,
+        constraint_den=cleared.constraint_den,
+        shift=np.zeros(len(ratios)),
+        column=np.zeros(0, int),
+        exact=np.zeros(0, bool),
     )
-    presolved = Presolved(p, float(program.cost[0]), 1.0, program, reduction, cleared, terms, signs, sizes)
-    if not count:
+    presolved = Presolved(
+        standard=standard,
+        offset=float(program.cost[0]),
+        unit=1.0,
+        program=program,
+        reduction=reduction,
+        cleared=cleared,
+        terms=terms,
+        signs=signs,
+        den_sizes=den_sizes,
+    )
+    if not len(ratios):
         cost, unit = _normal_cost(program.cost[reduction.columns] * reduction.scales)
-        return replace(presolved, standard=replace(p, kind=Kind.CONVEX, cost=cost), unit=unit)
-    if reduction.epigraph or (count == 1 and terms.free[0] and not _other_costs(program, reduction)):
+        return replace(presolved, standard=replace(standard, kind=Kind.CONVEX, cost=cost), unit=unit)
+    if reduction.epigraph or _is_one_ratio(program, reduction, terms):
         return _as_minimum(presolved, units * np.abs(terms.gain), pool)
     return _as_general(presolved, direction * units)
 
 
 def _as_minimum(presolved: Presolved, units: Array, pool: Pool) -> Presolved:
     """Bring all the terms to one unit. A single one is `one ratio`."""
-    p, terms = presolved.standard, presolved.terms
-    if p.count == 2 and terms.ratios.index[1] < 0 and not terms.ratios.num[[1]].indices.any():
-        # A bound on the epigraph variable, such as its sign, that the ratio cannot pass anyway.
-        level = (terms.ratios.num[[1]].sum() - terms.shift[0]) / units[0]
-        excess = arrays.to_vector(p.level_rows(np.array([level, 0.0])))
-        if level * p.den.curvature[0] >= 0 and pool.solve(p.region.relaxed(), excess).bound <= SIGN_ACCURACY:
-            first = np.array([True, False])
-            p = replace(p, num=arrays.take(p.num, first), root=arrays.take(p.root, first), den=p.den.take(first))
-            terms, units = terms.take(first), units[:1]
-            presolved = replace(presolved, terms=terms, signs=presolved.signs.take(first))
-    if p.count == 1:
-        single = replace(p, kind=Kind.SINGLE, shift=np.zeros(1))
-        return replace(
-            presolved, standard=single, offset=presolved.offset + float(terms.shift[0]), unit=float(units[0])
-        )
+    if _has_idle_cap(presolved, units[0], pool):
+        presolved = _first_term_only(presolved)
+    standard = presolved.standard
+    terms = presolved.terms
+    if standard.count == 1:
+        single = replace(standard, kind=Kind.SINGLE, shift=np.zeros(1))
+        offset = presolved.offset + float(terms.shift[0])
+        return replace(presolved, standard=single, offset=offset, unit=float(units[0]))
     unit = float(power_of_two(np.median(units[terms.ratios.index >= 0])))
-    standard = replace(p, kind=Kind.MAX_MIN, num=arrays.scale_rows(p.num, units / unit), shift=terms.shift / unit)
-    return replace(presolved, standard=standard, unit=unit)
+    num = arrays.scale_rows(standard.num, units / unit)
+    max_min = replace(standard, kind=Kind.MAX_MIN, num=num, shift=terms.shift / unit)
+    return replace(presolved, standard=max_min, unit=unit)
+
+
+def _has_idle_cap(presolved: Presolved, unit: float, pool: Pool) -> bool:
+    """Whether the terms are one ratio and a constant that it cannot pass, such as the epigraph variable's sign."""
+    standard = presolved.standard
+    ratios = presolved.terms.ratios
+    if standard.count != 2 or ratios.index[1] >= 0:
+        return False
+    cap = arrays.span(ratios.num, 1, 2)
+    if cap.indices.any():
+        return False
+    level = (cap.data.sum() - presolved.terms.shift[0]) / unit
+    if level * standard.den.curvature[0] < 0:  # the forms do not describe the ratio there
+        return False
+    excess = arrays.to_vector(standard.level_rows(np.array([level, 0.0])))
+    return pool.solve(standard.region.relaxed(), excess).bound <= SIGN_ACCURACY
+
+
+def _first_term_only(presolved: Presolved) -> Presolved:
+    first = np.zeros(1, int)
+    standard = replace(
+        presolved.standard,
+        num=arrays.take(presolved.standard.num, first),
+        root=arrays.take(presolved.standard.root, first),
+        den=presolved.standard.den.take(first),
+    )
+    return replace(presolved, standard=standard, terms=presolved.terms.take(first), signs=presolved.signs.take(first))
 
 
 def _as_general(presolved: Presolved, units: Array) -> Presolved:
     """Add a column for each ratio, in its own unit, and the constraints that involve those columns."""
-    p, reduction, terms, cost = presolved.standard, presolved.reduction, presolved.terms, presolved.program.cost
-    columns = np.concatenate([reduction.columns, terms.ratios.column, np.flatnonzero(reduction.outer_only)])
-    known, width = len(reduction.columns) + p.count, len(columns)
-    scales = np.concatenate([reduction.scales, units, np.ones(width - known)])
-    outer = reduction.outer.bounded(terms.ratios.column[terms.free], -np.inf, np.inf)
-    if width > known:
-        rows, conic = (substitute(forms, columns, scales) for forms in (outer.rows, outer.conic))
-        draft = replace(rescale(outer, columns, np.abs(scales)).region, rows=rows, conic=conic)
-        objective = arrays.from_vector(cost[columns] * scales * (columns > 0))
-        scales = scales * column_scales(draft, [objective], draft.integer | (np.arange(width) < known))
-    scaled = rescale(outer, columns, scales)
-    added, new = scaled.region, slice(len(reduction.columns), None)
-    lower, upper = np.where(scales < 0, [added.upper, added.lower], [added.lower, added.upper])
-    region = p.region.add_columns(lower[new], upper[new]).add_rows(added.rows, added.equal)
-    region = replace(region.add_cones(added.conic, added.cones), integer=added.integer)
-    objective, unit = _normal_cost(cost[columns] * scales)
+    base = presolved.standard
+    extension = _extension(presolved, units)
+    outer = extension.outer.region
+    added = slice(base.region.width, None)
+    flipped = extension.scales < 0
+    lower = np.where(flipped, outer.upper, outer.lower)
+    upper = np.where(flipped, outer.lower, outer.upper)
+    region = base.region.add_columns(lower[added], upper[added]).add_rows(outer.rows, outer.equal)
+    region = replace(region.add_cones(outer.conic, outer.cones), integer=outer.integer)
+    cost, unit = _normal_cost(presolved.program.cost[extension.columns] * extension.scales)
     standard = replace(
-        p,
+        base,
         region=region,
-        cost=objective,
-        num=arrays.widen(p.num, width),
-        root=arrays.widen(p.root, width),
-        den=p.den.widened(width),
-        constraint_den=p.constraint_den.widened(width),
-        column=len(reduction.columns) + np.arange(p.count),
-        exact=terms.push == 0,
+        cost=cost,
+        num=arrays.widen(base.num, region.width),
+        root=arrays.widen(base.root, region.width),
+        den=base.den.widened(region.width),
+        constraint_den=base.constraint_den.widened(region.width),
+        column=base.region.width + np.arange(base.count),
+        exact=presolved.terms.push == 0,
     )
-    return replace(presolved, standard=standard, unit=unit, extension=Extension(columns, scales, scaled))
+    return replace(presolved, standard=standard, unit=unit, extension=extension)
+
+
+def _extension(presolved: Presolved, units: Array) -> Extension:
+    """The outer part, over the base's columns, then the ratios', and then its own, whose units are chosen here."""
+    reduction = presolved.reduction
+    terms = presolved.terms
+    own_columns = np.flatnonzero(reduction.outer_only)
+    columns = np.concatenate([reduction.columns, terms.ratios.column, own_columns])
+    scales = np.concatenate([reduction.scales, units, np.ones(len(own_columns))])
+    outer = reduction.outer.bounded(terms.ratios.column[terms.free], -np.inf, np.inf)
+    if len(own_columns):
+        draft = replace(
+            rescale(outer, columns, np.abs(scales)).region,
+            rows=substitute(outer.rows, columns, scales),
+            conic=substitute(outer.conic, columns, scales),
+        )
+        objective = arrays.from_vector(presolved.program.cost[columns] * scales * (columns > 0))
+        pinned = draft.integer | ~reduction.outer_only[columns]
+        scales = scales * column_scales(draft, [objective], pinned)
+    return Extension(columns, scales, rescale(outer, columns, scales))
 
 
 def _normal_cost(cost: Array) -> tuple[Array, float]:

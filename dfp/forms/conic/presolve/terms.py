@@ -9,7 +9,7 @@ from dfp.forms.conic.presolve.reduction import Reduction
 from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
 from dfp.program.ratios import RatioProgram, Ratios
-from dfp.program.tolerances import ROUNDING
+from dfp.program.tolerances import ACCUMULATED_ROUNDING
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,98 +23,120 @@ class Terms:
     free: Array  # whether nothing but the objective's sum involves the ratio
 
     def take(self, which: Array) -> "Terms":
-        rest = (self.gain, self.shift, self.push, self.free)
-        return Terms(self.ratios.take(which), *(part[which] for part in rest))
+        """Those picked by a mask or by indices."""
+        return Terms(
+            ratios=self.ratios.take(which),
+            gain=self.gain[which],
+            shift=self.shift[which],
+            push=self.push[which],
+            free=self.free[which],
+        )
 
 
 def terms_of_sum(program: RatioProgram, reduction: Reduction) -> Terms:
+    """One term for each live ratio, but one for all that share a denominator and stand only in the objective."""
     ratios = program.ratios.take(reduction.live)
     gain = program.cost[ratios.column]
-    free = (~reduction.bound_up & reduction.unrestricted(program.ratios))[reduction.live]
+    free = (~reduction.in_rows & reduction.unrestricted(program.ratios))[reduction.live]
     push = np.where(free, np.sign(gain), ratios.push).astype(int)
-    terms = Terms(ratios, gain, np.zeros(len(gain)), push, free)
+    terms = Terms(ratios=ratios, gain=gain, shift=np.zeros(len(gain)), push=push, free=free)
     if len(gain) < 2:
         return terms
     merged = _merge(terms, free)
-    squares = np.diff(ratios.root.indptr) > 0
+    is_square = arrays.lengths(ratios.root) > 0
+    if len(merged.gain) == 1 or not is_square.any():
+        return merged
     # A square over a denominator is convex by itself, which merging would hide.
-    return merged if len(merged.gain) == 1 or not squares.any() else _merge(terms, free & ~squares)
+    return _merge(terms, free & ~is_square)
 
 
 def _merge(terms: Terms, allowed: Array) -> Terms:
-    """Add up the ratios whose denominators are multiples of one another, if their curvatures agree."""
-    ratios, den = terms.ratios, terms.ratios.den
+    """Add up the allowed ratios whose denominators are multiples of one another, if their curvatures agree."""
+    ratios = terms.ratios
     count = len(ratios)
-    leader, factor = np.arange(count), np.ones(count)
-    seen: dict[tuple[bytes, bytes], int] = {}
-    for i in np.flatnonzero(allowed & (np.diff(den.indptr) > 0)):
-        entries = slice(den.indptr[i], den.indptr[i + 1])
-        shape = den.data[entries] / den.data[den.indptr[i]]
-        first = seen.setdefault((den.indices[entries].tobytes(), shape.astype(np.float32).tobytes()), int(i))
-        multiple = den.data[den.indptr[first]] / den.data[den.indptr[i]]
-        if np.allclose(
-            multiple * den.data[entries], den.data[den.indptr[first] : den.indptr[first + 1]], 5 * ROUNDING, 0
-        ):
-            leader[i], factor[i] = first, multiple
-    bend = np.sign(terms.gain * factor).astype(int) * ratios.num_curvature
-    convex, concave = np.bincount(leader, bend > 0, count) > 0, np.bincount(leader, bend < 0, count) > 0
-    leader = np.where((convex & concave)[leader], np.arange(count), leader)
-    joint = np.bincount(leader, minlength=count) > 1
-    if not joint.any():
+    own = np.arange(count)
+    leader, factor = _proportional_rows(ratios.den, allowed)
+    curvature = np.sign(terms.gain * factor).astype(int) * ratios.num_curvature
+    has_convex = np.bincount(leader, curvature > 0, count) > 0
+    has_concave = np.bincount(leader, curvature < 0, count) > 0
+    leader = np.where((has_convex & has_concave)[leader], own, leader)
+    leads_others = np.bincount(leader, minlength=count) > 1
+    if not leads_others.any():
         return terms
+
     # Keep the leader's own gain, so that a sum of costs is still pushed down.
-    weights = np.where(joint[leader], terms.gain * factor / np.where(joint[leader], terms.gain[leader], 1.0), 1.0)
-    num = sp.csr_array(sp.csr_array((weights, (leader, np.arange(count))), shape=(count, count)) @ ratios.num)
+    in_group = leads_others[leader]
+    leader_gain = np.where(in_group, terms.gain[leader], 1.0)
+    weights = np.where(in_group, terms.gain * factor / leader_gain, 1.0)
+    num = sp.csr_array(sp.csr_array((weights, (leader, own)), shape=(count, count)) @ ratios.num)
     num.sort_indices()
-    curvature = np.where(joint, (convex.astype(int) - concave) * terms.push, ratios.num_curvature)
-    mixed = np.bincount(leader, weights < 0, count) > 0
-    root = arrays.without_zeros(arrays.scale_rows(ratios.root, ~joint))
+    group_curvature = (has_convex.astype(int) - has_concave) * terms.push
+    subtracts = np.bincount(leader, weights < 0, count) > 0
     merged = replace(
         ratios,
         num=num,
-        root=root,
-        num_curvature=curvature,
-        num_sign=ratios.num_sign * ~joint,
-        negated=ratios.negated | mixed,
+        root=arrays.without_zeros(arrays.scale_rows(ratios.root, ~leads_others)),
+        num_curvature=np.where(leads_others, group_curvature, ratios.num_curvature),
+        num_sign=ratios.num_sign * ~leads_others,
+        negated=ratios.negated | subtracts,
     )
-    return replace(terms, ratios=merged).take(leader == np.arange(count))
+    return replace(terms, ratios=merged).take(leader == own)
+
+
+def _proportional_rows(forms: Matrix, allowed: Array) -> tuple[Array, Array]:
+    """For each row, the first allowed one that is a multiple of it, which may be itself; and that multiple."""
+    leader = np.arange(forms.shape[0])
+    factor = np.ones(forms.shape[0])
+    first_with_shape: dict[tuple[bytes, bytes], int] = {}
+    for i in np.flatnonzero(allowed & (arrays.lengths(forms) > 0)):
+        entries = slice(forms.indptr[i], forms.indptr[i + 1])
+        values = forms.data[entries]
+        rough_shape = (values / values[0]).astype(np.float32)
+        first = first_with_shape.setdefault((forms.indices[entries].tobytes(), rough_shape.tobytes()), int(i))
+        if first == i:
+            continue
+        first_values = forms.data[forms.indptr[first] : forms.indptr[first + 1]]
+        multiple = first_values[0] / values[0]
+        if np.allclose(multiple * values, first_values, rtol=ACCUMULATED_ROUNDING, atol=0):
+            leader[i] = first
+            factor[i] = multiple
+    return leader, factor
 
 
 def terms_of_minimum(program: RatioProgram, reduction: Reduction) -> Terms:
     """One term for each row that holds the epigraph column down, then one for its bound, if it has one."""
-    t, rows, width = reduction.epigraph, reduction.outer.rows, program.region.width
-    cost = program.cost[t]
-    # Each row, solved for cost * t.
-    rows = arrays.scale_rows(rows, -cost / (rows @ np.eye(1, width, t)[0]))
-    cap = cost * (reduction.outer.upper[t] if cost > 0 else reduction.outer.lower[t])
+    epigraph = reduction.epigraph
+    outer = reduction.outer
+    cost = program.cost[epigraph]
+    # Each row, solved for the objective.
+    rows = arrays.scale_rows(outer.rows, -cost / reduction.epigraph_slopes())
+    best_end = outer.upper[epigraph] if cost > 0 else outer.lower[epigraph]
+    cap = cost * best_end
     if np.isfinite(cap):
-        rows = arrays.stack([rows, arrays.constants(np.array([cap]), width)], width)
-    place = np.full(width, -1)
-    place[program.ratios.column] = np.arange(len(program.ratios))
-    on_ratio = place[rows.indices] >= 0
-    which = arrays.row_max(rows, place[rows.indices] + 1.0).astype(int) - 1
-    is_ratio = which >= 0
-    gain = np.where(is_ratio, arrays.row_sum(rows, rows.data * on_ratio), 1.0)
-    shift = np.where(is_ratio, arrays.row_sum(rows, rows.data * (rows.indices == 0)), 0.0)
-    ratios = program.ratios.take(np.maximum(which, 0))
-    push = np.where(is_ratio & ratios.up & ratios.down, 0, np.sign(gain)).astype(int)
-    if not is_ratio.all():
-        plain = arrays.csr(rows.data * (rows.indices != t), rows.indices, rows.indptr, width)
-        ratios = _over_one(ratios, ~is_ratio, plain)
-    return Terms(ratios, gain, shift, push, np.zeros(len(gain), bool))
+        rows = arrays.stack([rows, arrays.constants(np.array([cap]), outer.width)], outer.width)
+
+    ratio_of_column = np.full(outer.width, -1)
+    ratio_of_column[program.ratios.column] = np.arange(len(program.ratios))
+    ratio_of_entry = ratio_of_column[rows.indices]
+    ratio_of_row = arrays.row_max(rows, ratio_of_entry + 1.0).astype(int) - 1
+    has_ratio = ratio_of_row >= 0
+    gain = np.where(has_ratio, arrays.row_sum(rows, rows.data * (ratio_of_entry >= 0)), 1.0)
+    shift = np.where(has_ratio, arrays.constant_terms(rows), 0.0)
+    ratios = program.ratios.take(np.maximum(ratio_of_row, 0))
+    push = np.where(has_ratio & ratios.up & ratios.down, 0, np.sign(gain)).astype(int)
+    if not has_ratio.all():
+        affine = arrays.csr(rows.data * (rows.indices != epigraph), rows.indices, rows.indptr, outer.width)
+        ratios = _over_one(ratios, ~has_ratio, affine)
+    return Terms(ratios=ratios, gain=gain, shift=shift, push=push, free=np.zeros(len(gain), bool))
 
 
 def _over_one(ratios: Ratios, which: Array, forms: Matrix) -> Ratios:
     """With the masked entries replaced by an affine form over 1."""
     ones = arrays.constants(np.ones(len(ratios)), forms.shape[1])
-
-    def mixed(kept: Matrix, new: Matrix) -> Matrix:
-        return arrays.scale_rows(kept, ~which) + arrays.scale_rows(new, which)
-
     return replace(
         ratios,
-        num=mixed(ratios.num, forms),
-        den=mixed(ratios.den, ones),
+        num=arrays.scale_rows(ratios.num, ~which) + arrays.scale_rows(forms, which),
+        den=arrays.scale_rows(ratios.den, ~which) + arrays.scale_rows(ones, which),
         index=np.where(which, -1, ratios.index),
         num_curvature=ratios.num_curvature * ~which,
         den_curvature=ratios.den_curvature * ~which,

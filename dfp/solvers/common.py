@@ -1,0 +1,23 @@
+"""What every backend has: a list of efforts, and a refusal of data that are not finite."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dfp.program.arrays import Array
+from dfp.program.region import Region
+from dfp.verify.solution import Proposal
+
+NOT_FINITE = Proposal(None, "data that are not finite")
+
+
+class Effort(NamedTuple):
+    """One way to run a backend."""
+
+    level: int  # which of its own sets of settings
+    rescaled: bool = False  # whether to change first to the units that the last answer suggests
+
+
+def is_finite(region: Region, cost: Array) -> bool:
+    """Whether a solver may be given this problem. HiGHS, for one, never returns from a NaN cost."""
+    return region.is_finite and bool(np.isfinite(cost).all())
