@@ -1,1 +1,1 @@
-"""The discipline, on CVXPY expressions: rewrite spellings, find the quotients, and word what is wrong."""
+"""The discipline, on CVXPY expressions: rewrites, signs, curvature, and the messages that say what is wrong."""

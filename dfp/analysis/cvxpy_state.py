@@ -13,14 +13,20 @@ from cvxpy.reductions.solution import Solution
 def reserve_ids(problem: cp.Problem) -> None:
     """Ids come from a counter in each process, so an unpickled problem may hold some not yet handed out here."""
     items = [*problem.variables(), *problem.parameters(), *problem.constraints]
-    counter = lin_utils.ID_COUNTER
-    counter.count = max(counter.count, 1 + max((item.id for item in items), default=0))
+    highest = max((item.id for item in items), default=0)
+    lin_utils.ID_COUNTER.count = max(lin_utils.ID_COUNTER.count, highest + 1)
 
 
 def forget_canonical_forms(problem: cp.Problem) -> None:
     """CVXPY caches these on leaves, with their ids. A deep copy has new ids and the old cache, which crashes it."""
     for leaf in (*problem.variables(), *problem.parameters()):
         vars(leaf).pop("_lazy_canonical_form", None)
+
+
+def is_unrestricted(variable: cp.Variable) -> bool:
+    """Whether the variable has no attribute, other than being complex."""
+    settings = [setting for name, setting in variable.attributes.items() if name != "complex"]
+    return all(setting is None or setting is False for setting in settings)
 
 
 @contextmanager
@@ -36,14 +42,6 @@ def holding(variables: list[cp.Variable], values: Mapping[int, Any]) -> Iterator
             variable._value = value
 
 
-@contextmanager
-def solved_aside(problem: cp.Problem) -> Iterator[None]:
-    """Undo what a solve writes on variables and constraints that the problem shares with the user's."""
-    leaves = [*problem.variables(), *(dual for c in problem.constraints for dual in c.dual_variables)]
-    with holding(leaves, {}):
-        yield
-
-
 def publish(
     problem: cp.Problem,
     status: str,
@@ -56,7 +54,7 @@ def publish(
     for constraint in problem.constraints:
         for dual in constraint.dual_variables:
             dual.save_value(None)
-    every = {variable.id: values.get(variable.id) for variable in problem.variables()}
-    problem.unpack(Solution(status, value, every, dict(duals), {}))
+    primal = {variable.id: values.get(variable.id) for variable in problem.variables()}
+    problem.unpack(Solution(status, value, primal, dict(duals), {}))
     name, seconds, iterations, extra = stats
     problem._solver_stats = SolverStats(name, seconds, None, iterations, extra)

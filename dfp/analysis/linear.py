@@ -1,187 +1,152 @@
-"""The numbers inside linear atoms. Entries are in column-major order, as in CVXPY."""
+"""Expressions multiplied out through their linear atoms. Entries are in column-major order, as in CVXPY."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from dfp.analysis import atoms
+from dfp.analysis.constants import recording_reads, value_of
+from dfp.analysis.jacobians import jacobians, offset, pull_back
 from dfp.analysis.tree import Expression, nodes, varies
 from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
 
-
-def value_of(constant: Expression) -> Array:
-    value = constant.value
-    if value is None:
-        raise cp.error.ParameterError(f"{constant.parameters()[0].name()} has no value.")
-    return np.asarray(value.toarray() if sp.issparse(value) else value)
-
-
-def jacobians(node: Expression) -> dict[int, Any]:
-    """For a linear atom, the matrix that maps each argument that varies into it, by position. Dense or sparse."""
-    places = [i for i, arg in enumerate(node.args) if varies(arg)]
-
-    def spread(arg: Expression, weights: Array | float = 1.0) -> Matrix:
-        sources = np.broadcast_to(np.arange(arg.size).reshape(arg.shape, order="F"), node.shape)
-        return arrays.select(sources.ravel(order="F"), arg.size, weights)
-
-    if isinstance(node, (atoms.Add, atoms.Neg)):
-        return {i: spread(node.args[i], -1.0 if isinstance(node, atoms.Neg) else 1.0) for i in places}
-    if isinstance(node, atoms.Sum):
-        return {0: groups(node)}
-    if isinstance(node, cp.real):  # of a real argument: a complex one has no such matrix
-        return {0: spread(node.args[0])}
-    i = places[0]
-    if isinstance(node, (atoms.Multiply, atoms.Div)):
-        factor = np.broadcast_to(value_of(node.args[1 - i]), node.shape).ravel(order="F")
-        return {i: spread(node.args[i], 1 / factor if isinstance(node, atoms.Div) else factor)}
-    if isinstance(node, atoms.MatMul) and all(arg.ndim in (1, 2) for arg in node.args):
-        matrix = node.args[1 - i].value
-        matrix = sp.csr_array(matrix) if sp.issparse(matrix) else value_of(node.args[1 - i])
-        matrix = matrix[None] if matrix.ndim == 1 else matrix if i else matrix.T
-        if node.args[i].ndim == 1:
-            return {i: matrix}
-        identity = sp.eye_array(node.args[i].shape[i])
-        return {i: sp.csr_array(sp.kron(identity, matrix) if i else sp.kron(matrix, identity))}
-    if isinstance(node, atoms.Selections):
-        starts = np.cumsum([0] + [arg.size for arg in node.args])
-        labels = [
-            np.arange(a, a + arg.size).reshape(arg.shape, order="F") for a, arg in zip(starts, node.args, strict=False)
-        ]
-        sources = np.ravel(node.numeric(labels), order="F").astype(int)
-        inside = {i: (sources >= starts[i]) & (sources < starts[i + 1]) for i in places}
-        return {
-            i: arrays.csr(
-                np.ones(mask.sum()), sources[mask] - starts[i], np.append(0, mask.cumsum()), node.args[i].size
-            )
-            for i, mask in inside.items()
-        }
-    fresh = {i: _zero_like(node.args[i]) for i in places}
-    gradients = node.copy([fresh.get(i, arg) for i, arg in enumerate(node.args)]).grad
-    return {i: sp.csr_array(_sparse(gradients[variable]).T) for i, variable in fresh.items()}
+_COMPLEX_PARTS = {
+    cp.real: lambda matrix: matrix.real,
+    cp.imag: lambda matrix: matrix.imag,
+    cp.conj: lambda matrix: matrix.conj(),
+}
 
 
-def groups(node: Expression) -> Matrix:
-    """The matrix that adds up the entries that each entry of a reduction is made from."""
-    arg, axis = node.args[0], getattr(node, "axis", None)
-    if node.size == 1:
-        return arrays.from_vector(np.ones(arg.size))
-    kept = np.sum(np.zeros(arg.shape), axis=axis, keepdims=True).shape
-    owners = np.broadcast_to(np.arange(node.size).reshape(kept, order="F"), arg.shape).ravel(order="F")
-    return sp.csr_array((np.ones(arg.size), (owners, np.arange(arg.size))), shape=(node.size, arg.size))
+class Term(NamedTuple):
+    """`weights @ node`"""
 
-
-def offset(node: Expression) -> Array:
-    """A linear atom's entries when its arguments that vary are zero."""
-    if isinstance(node, (atoms.MatMul, atoms.Div)) or all(map(varies, node.args)):
-        return np.zeros(node.size)
-    at_zero = [np.zeros(arg.shape) if varies(arg) else value_of(arg) for arg in node.args]
-    return np.broadcast_to(node.numeric(at_zero), node.shape).ravel(order="F")
-
-
-def pull_back(node: Expression, weights: Array, part: Callable[[Array], Array] = np.asarray) -> dict[int, Array]:
-    """For a linear atom, what `weights @ node` puts on each argument that varies, by position.
-
-    `part` is applied to the atom's coefficients first.
-    """
-    if isinstance(node, atoms.Add) and all(arg.size == node.size for arg in node.args):
-        return dict.fromkeys((i for i, arg in enumerate(node.args) if varies(arg)), part(np.ones(1)) * weights)
-    return {
-        i: arrays.combine(weights, arrays.csr(part(j.data), j.indices, j.indptr, j.shape[1]))
-        if sp.issparse(j)
-        else weights @ part(j)
-        for i, j in jacobians(node).items()
-    }
+    weights: Array
+    node: Expression
 
 
 @dataclass
 class Combination:
-    """constant + the sum of weights @ node, over nodes that are variables or not linear."""
+    """A constant plus terms whose nodes are variables or not linear."""
 
     constant: float = 0.0
-    terms: list[tuple[Array, Expression]] = field(default_factory=list)
-    uses_parameters: bool = False  # whether any weight holds a parameter's present value
+    terms: list[Term] = field(default_factory=list)
+    uses_parameters: bool = False  # whether any of its numbers holds a parameter's present value
 
 
 def expand(root: Expression, weights: Array) -> Combination:
     """`weights @ root`, multiplied out through the linear atoms."""
-    result, carried = Combination(), {id(root): weights}
+    with recording_reads() as reads:
+        if varies(root):
+            combination = _expand_varying(root, weights)
+        else:
+            combination = Combination(_real_product(weights, value_of(root).ravel(order="F")))
+    combination.uses_parameters = bool(reads)
+    return combination
 
-    def passes(node: Expression) -> bool:
-        return varies(node) and atoms.is_linear_atom(node) and not isinstance(node, atoms.ComplexParts)
 
-    if not varies(root):
-        return Combination(float(np.real(weights @ value_of(root).ravel(order="F"))), [], bool(root.parameters()))
-    for node in reversed(list(nodes([root], passes))):
-        if id(node) not in carried or not carried[id(node)].any():
+def _expand_varying(root: Expression, root_weights: Array) -> Combination:
+    """Carry the weights from the root down. A node is reached only after all that use it."""
+    combination = Combination()
+    carried = {id(root): root_weights}
+    for node in reversed(list(nodes([root], _is_expandable))):
+        weights = carried.pop(id(node), None)
+        if weights is None or not weights.any():
             continue
-        weights = carried[id(node)]
-        if not passes(node):
-            result.terms.append((weights, node))
+        if not _is_expandable(node):
+            combination.terms.append(Term(weights, node))
             continue
-        fixed = [arg for arg in node.args if not varies(arg)]
-        result.uses_parameters |= any(arg.parameters() for arg in fixed)
-        result.constant += float(np.real(weights @ offset(node)))
+        combination.constant += _real_product(weights, offset(node))
         for i, pulled in pull_back(node, weights).items():
-            carried[id(node.args[i])] = carried.get(id(node.args[i]), 0.0) + pulled
-    result.terms.reverse()
-    return result
+            key = id(node.args[i])
+            carried[key] = carried.get(key, 0.0) + pulled
+    combination.terms.reverse()
+    return combination
 
 
-def affine_map(affine: Expression, variables: list[cp.Variable]) -> Any:
-    """The matrix M with vec(affine) = M @ (variables, 1), at the parameters' present values. Dense or sparse.
+def _is_expandable(node: Expression) -> bool:
+    return varies(node) and atoms.is_linear_atom(node) and type(node) not in _COMPLEX_PARTS
+
+
+def _real_product(weights: Array, entries: Array) -> float:
+    return float(np.real(weights @ entries))
+
+
+class Columns:
+    """The real entries of some variables end to end, and then a constant 1.
 
     A complex variable has its real parts first, and then its imaginary ones.
     """
-    starts = np.cumsum([0] + [v.size * (1 + v.is_complex()) for v in variables])
-    width = int(starts[-1]) + 1
-    known: dict[int, Any] = {
-        id(v): arrays.select(a + np.arange(v.size), width) for v, a in zip(variables, starts, strict=False)
-    }
 
-    for v in filter(cp.Variable.is_complex, variables):
-        known[id(v)] = known[id(v)] + 1j * arrays.widen(known[id(v)], width, v.size)
+    def __init__(self, variables: list[cp.Variable]) -> None:
+        self.starts: dict[int, int] = {}  # by `id`
+        start = 0
+        for variable in variables:
+            self.starts[id(variable)] = start
+            start += real_size(variable)
+        self.width = start + 1
 
-    def last_column(values: Array) -> Matrix:
-        return arrays.without_zeros(arrays.select(np.full(len(values), width - 1), width, values))
+    def affine_map(self, affine: Expression) -> Any:
+        """The matrix M with vec(affine) = M @ columns, at the parameters' present values. Dense or sparse."""
+        if not varies(affine):
+            return self._constant(value_of(affine).ravel(order="F"))
+        maps: dict[int, Any] = {}
+        for node in nodes([affine], varies):
+            if isinstance(node, cp.Variable):
+                maps[id(node)] = self._variable(node)
+            elif varies(node):
+                maps[id(node)] = self._atom(node, maps)
+        return maps[id(affine)]
 
-    if not varies(affine):
-        return last_column(value_of(affine).ravel(order="F"))
-    for node in nodes([affine], varies):
-        if isinstance(node, atoms.ComplexParts) and varies(node):
-            inner = known[id(node.args[0])]
-            known[id(node)] = (
-                inner.real if isinstance(node, cp.real) else inner.imag if isinstance(node, cp.imag) else inner.conj()
-            )
-        elif varies(node) and id(node) not in known:
-            parts = [jacobian @ known[id(node.args[i])] for i, jacobian in jacobians(node).items()]
-            parts += [last_column(constant)] if (constant := offset(node)).any() else []
-            known[id(node)] = sum(parts[1:], parts[0])
-    return known[id(affine)]
+    def _constant(self, entries: Array) -> Matrix:
+        last = np.full(len(entries), self.width - 1)
+        return arrays.without_zeros(arrays.select(last, self.width, entries))
+
+    def _variable(self, variable: cp.Variable) -> Matrix:
+        columns = self.starts[id(variable)] + np.arange(variable.size)
+        matrix = arrays.select(columns, self.width)
+        if variable.is_complex():
+            return matrix + arrays.select(columns + variable.size, self.width) * 1j
+        return matrix
+
+    def _atom(self, node: Expression, maps: dict[int, Any]) -> Any:
+        if type(node) in _COMPLEX_PARTS:
+            return _COMPLEX_PARTS[type(node)](maps[id(node.args[0])])
+        parts = [jacobian @ maps[id(node.args[i])] for i, jacobian in jacobians(node).items()]
+        constant = offset(node)
+        if constant.any():
+            parts.append(self._constant(constant))
+        return sum(parts[1:], parts[0])
 
 
-def split_point(variables: list[cp.Variable], x: Array) -> dict[int, Any]:
-    """Values by variable id, from entries in that order."""
-    values, start = {}, 0
-    for v in variables:
-        entries, start = x[start : start + v.size], start + v.size
-        if v.is_complex():
-            entries, start = entries + 1j * x[start : start + v.size], start + v.size
-        values[v.id] = entries.reshape(v.shape, order="F") + 0.0
-    return values
+def affine_map(affine: Expression, variables: list[cp.Variable]) -> Any:
+    """The matrix M with vec(affine) = M @ (variables, 1), as laid out by `Columns`. Dense or sparse."""
+    return Columns(variables).affine_map(affine)
 
 
 def coefficients(affine: Expression, variables: list[cp.Variable]) -> Matrix:
+    """The same matrix, always sparse."""
     return sp.csr_array(affine_map(affine, variables))
 
 
-def _zero_like(node: Expression) -> cp.Variable:
-    return cp.Variable(node.shape, value=np.zeros(node.shape))
+def real_size(variable: cp.Variable) -> int:
+    """How many real numbers the variable stands for."""
+    if variable.is_complex():
+        return 2 * variable.size
+    return variable.size
 
 
-def _sparse(gradient: object) -> Matrix:
-    return sp.csr_array(gradient if sp.issparse(gradient) else np.atleast_2d(np.asarray(gradient)))
+def split_point(variables: list[cp.Variable], x: Array) -> dict[int, Any]:
+    """Values by variable id, from entries in the order of `Columns`."""
+    values = {}
+    start = 0
+    for variable in variables:
+        entries = x[start : start + real_size(variable)]
+        start += len(entries)
+        if variable.is_complex():
+            entries = entries[: variable.size] + 1j * entries[variable.size :]
+        values[variable.id] = entries.reshape(variable.shape, order="F") + 0.0  # a copy, with no negative zero
+    return values

@@ -1,38 +1,41 @@
-"""A user's problem with a fresh variable in place of each quotient. What is left must be DCP."""
+"""A user's problem, rewritten, with a fresh variable in place of each quotient. What is left must be DCP."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
+from dfp._budget import check_time
 from dfp.analysis import atoms
+from dfp.analysis.constants import recording_reads
 from dfp.analysis.messages import refusals
 from dfp.analysis.normalisation import find_normalisation
 from dfp.analysis.outer import peel
 from dfp.analysis.pushes import Pushes, bends_with
 from dfp.analysis.rewrites.catalogue import PRODUCT_RULES, RULES, WIDER_RULES, Rules
 from dfp.analysis.rewrites.factors import Indefinite
+from dfp.analysis.rewrites.inversion import invert
 from dfp.analysis.rewrites.logarithms import logs_as_ratios
 from dfp.analysis.rewrites.moduli import Moduli
-from dfp.analysis.rewrites.monotone import invert
 from dfp.analysis.rewrites.quadratics import square_root
+from dfp.analysis.rewrites.reciprocals import reciprocal_as_quotient
 from dfp.analysis.rewrites.rewriter import Rewriter
-from dfp.analysis.signs import Prover, Signs, declared_sign
-from dfp.analysis.tree import Expression, nodes, transform, varies
+from dfp.analysis.signs import Prover, Signs, declared_sign, signed_variable
+from dfp.analysis.tree import Expression, nodes, outside_quotients, transform, varies, with_arguments
 from dfp.analysis.typed import Typed
 from dfp.program.arrays import Array
 from dfp.program.ratios import AFFINE, CONCAVE, CONVEX
 
 
 class RuleSet(NamedTuple):
-    """One way to read a problem."""
+    """Which rewrites a model is built with."""
 
     wider: int = 0  # 0 for the usual rewrites; else the wider ones too, with that rule for products, counted from 1
     side: int = 1  # the sign of a numerator's argument that is solved both ways
-    confined: bool = False  # whether what the rewrites leave out of the domain is imposed
+    confined: bool = False  # whether the outer function's domain, and the signs of cancelled denominators, are imposed
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,177 +48,236 @@ class Quotient:
     variable: cp.Variable
     den_sign: int
     root: Expression | None  # the square root of a numerator that is a sum of squares
-    reported: list[Expression] | None  # the user's own quotients, where several were made into this one
+    reported: list[Expression] | None  # the user's own quotients, where this one does not stand for just one
 
     @property
     def parts(self) -> tuple[Expression, Expression]:
         """The numerator and denominator that the user would recognise."""
-        return tuple(self.typed.args) if atoms.is_quotient(self.typed) else (self.numerator, self.denominator)
+        if atoms.is_quotient(self.typed):
+            return tuple(self.typed.args)
+        return self.numerator, self.denominator
 
     @property
     def negated(self) -> bool:
-        top = self.numerator
-        if isinstance(top, atoms.MatMul):
-            return any(not varies(arg) and arg.is_nonpos() for arg in top.args)
-        return isinstance(top, atoms.Neg)
+        """Whether the numerator is written with a minus sign, or a negative factor, in front."""
+        if isinstance(self.numerator, atoms.MatMul):
+            return any(not varies(arg) and arg.is_nonpos() for arg in self.numerator.args)
+        return isinstance(self.numerator, atoms.Neg)
 
 
 def curvature(node: Expression) -> int:
-    return AFFINE if node.is_affine() else CONVEX if node.is_convex() else CONCAVE
+    """The curvature of a DCP expression."""
+    if node.is_affine():
+        return AFFINE
+    if node.is_convex():
+        return CONVEX
+    return CONCAVE
 
 
 class Model(Typed):
-    """The objective is `outer` of `core`. `lifted` stands for the user's constraints; `implied` adds domains."""
+    """The objective is `outer` of `core`. `lifted` stands for the user's constraints, and `implied` adds domains.
+
+    Raises DFPError if the problem is not DCP once its quotients are variables.
+    """
 
     def __init__(self, problem: cp.Problem, rule_set: RuleSet, prove: Prover | None = None) -> None:
         super().__init__(problem)
-        self.rule_set, self.moduli = rule_set, Moduli(self, rule_set.side)
-        moduli: Rules = ((atoms.Div, self.moduli),)
-        wider = WIDER_RULES + moduli + PRODUCT_RULES[rule_set.wider - 1] if rule_set.wider else ()
-        self.rewriter = Rewriter((*RULES, *wider), Signs(self.constraints, prove))
+        self.rule_set = rule_set
+        self.moduli = Moduli(self, rule_set.side)
+        self.rewriter = Rewriter(self._rules(), Signs(self.constraints, prove))
         self.normalisation = find_normalisation(self) if rule_set.wider else None
         self.quotients: list[Quotient] = []
-        self.dual_factors: dict[int, Array] = {}
-        self._roots: list[tuple[Expression, int]] = []
+        self.dual_factors: dict[int, Array] = {}  # what turns a lifted constraint's multiplier into the user's, by id
+        self._pushed_roots: list[tuple[Expression, int]] = []
 
-        self.rewriter.pushed_up = self.sense > 0
+        self.moduli.is_maximised = self.sense > 0
         self._lift_objective(self.rewriter(self.objective.expr))
-        self.rewriter.pushed_up = False
+        self.moduli.is_maximised = False
         self.lifted = [self._lift_constraint(constraint) for constraint in self.constraints]
-        domain = self.outer.domain(self.rewritten_core) if self.outer and rule_set.confined else []
-        domain += [0 / part <= 1 for part in self.rewriter.nonzero if rule_set.confined and part.is_concave()]
-        self.implied = [self._lift_constraint(constraint) for constraint in domain] + self.rewriter.domain
-        self.pushes = Pushes(self._roots, [quotient.variable for quotient in self.quotients])
+        self.implied = self._lift_domains()
+        self.pushes = Pushes(self._pushed_roots, [quotient.variable for quotient in self.quotients])
         self._starts = np.cumsum([0] + [quotient.variable.size for quotient in self.quotients])
 
     @cached_property
     def ratios(self) -> list[tuple[Expression, Expression]]:
-        return [
-            parts
-            for q in self.quotients
-            for parts in ([tuple(r.args) for r in q.reported] if q.reported else [q.parts])
-        ]
+        """The numerator and denominator of each ratio to report."""
+        ratios = []
+        for quotient in self.quotients:
+            if quotient.reported is None:
+                ratios.append(quotient.parts)
+            else:
+                ratios += [tuple(typed.args) for typed in quotient.reported]
+        return ratios
 
     def denominators(self) -> Iterator[tuple[Expression, Array | bool]]:
-        used = np.logical_or(*self.pushes.current())
+        """Each expression that must not be zero, with a mask of its entries that are in use."""
+        masks = self.pushes.current()
+        used = masks.up | masks.down
         for quotient, start in zip(self.quotients, self._starts.tolist(), strict=False):
-            yield (
-                quotient.denominator,
-                used[start : start + quotient.variable.size].reshape(quotient.variable.shape, order="F"),
-            )
-        yield from ((part, True) for part in self.rewriter.nonzero)
+            variable = quotient.variable
+            yield quotient.denominator, used[start : start + variable.size].reshape(variable.shape, order="F")
+        for cancelled in self.rewriter.nonzero:
+            yield cancelled, True
 
     def locate(self, index: int) -> tuple[Quotient, int]:
         """The quotient that holds a scalar ratio, and the ratio's place in it."""
         which = int(np.searchsorted(self._starts, index, side="right")) - 1
         return self.quotients[which], index - int(self._starts[which])
 
-    def _typed(self, node: Expression) -> Expression:
-        stand_ins = (quotient.typed for quotient in self.quotients if quotient.variable is node)
-        return next(stand_ins, self.rewriter.typed(node))
+    def _rules(self) -> Rules:
+        if not self.rule_set.wider:
+            return RULES
+        return (*RULES, *WIDER_RULES, (atoms.Div, self.moduli), *PRODUCT_RULES[self.rule_set.wider - 1])
+
+    def _as_typed(self, node: Expression) -> Expression:
+        """The user's own expression behind a lifted one."""
+        for quotient in self.quotients:
+            if quotient.variable is node:
+                return quotient.typed
+        return self.rewriter.typed(node)
 
     def _lift_objective(self, objective: Expression) -> None:
+        """Set `rewritten`, `outer`, `core` and `core_sense`."""
         self.rewritten = objective
         self.outer, self.rewritten_core = peel(objective, self.rewriter.products)
-        self.core_sense = self.sense * (self.outer.direction if self.outer else 1)
-        self.core = self._lift(self.rewritten_core, self.core_sense, lone=_is_lone(self.rewritten_core))
-        if not bends_with(self.core, self.core_sense):
-            if (other := self._respelt(objective, self.sense)) is None:
-                raise refusals.not_dcp(self.objective, [self.core], self.rewriter, self._typed)
-            self.quotients, self._roots = [], []
-            self._lift_objective(other)
+        self.core_sense = self.sense
+        if self.outer is not None:
+            self.core_sense *= self.outer.direction
+        self.core = self._lift(self.rewritten_core, self.core_sense, is_lone=_is_lone(self.rewritten_core))
+        if bends_with(self.core, self.core_sense):
+            return
+        alternative = self._with_more_quotients(objective, self.sense)
+        if alternative is None:
+            raise refusals.not_dcp(self.objective, [self.core], self.rewriter, self._as_typed)
+        self.quotients.clear()
+        self._pushed_roots.clear()
+        self._lift_objective(alternative)
 
-    def _respelt(self, root: Expression, push: int) -> Expression | None:
-        """Another spelling of an expression that does not bend with its push."""
-        if (divided := self.rewriter.divide_out(root)) is not root:
+    def _with_more_quotients(self, root: Expression, push: int) -> Expression | None:
+        """An expression of the wrong curvature, with its reciprocals or else its logarithms written as quotients."""
+        divided = self.rewriter.throughout(reciprocal_as_quotient, root)
+        if divided is not root:
             return divided
-        return logs_as_ratios(root, push, self.rewriter) if self.rule_set.wider else None
+        if not self.rule_set.wider:
+            return None
+        rewrite = self.rewriter.attempt(partial(logs_as_ratios, push=push), root)
+        return None if rewrite is None else rewrite.expression
 
     def _lift_constraint(self, constraint: cp.Constraint) -> cp.Constraint:
+        """The DCP constraint that stands for this one: itself, if nothing in it changed."""
         if self.normalisation is not None and constraint is self.normalisation.constraint:
             lifted = self.rewriter(self.normalisation.size) <= self.normalisation.level
             self.dual_factors[constraint.id] = np.zeros(())
-        elif isinstance(constraint, (atoms.Inequality, atoms.Equality)):
+        elif isinstance(constraint, atoms.Comparisons):
             lifted = self._lift_comparison(constraint, self.rewriter(constraint.expr))
         else:
             push = 1 if isinstance(constraint, cp.NonNeg) else 0
-            args = [self._lift(self.rewriter(arg), push, lone=False) for arg in constraint.args]
-            unchanged = all(new is old for new, old in zip(args, constraint.args, strict=True))
-            lifted = constraint if unchanged else constraint.copy(args)
+            args = [self._lift(self.rewriter(arg), push, is_lone=False) for arg in constraint.args]
+            lifted = with_arguments(constraint, args)
         if not lifted.is_dcp():
-            raise refusals.not_dcp(constraint, lifted.args, self.rewriter, self._typed)
+            raise refusals.not_dcp(constraint, lifted.args, self.rewriter, self._as_typed)
         return lifted
 
     def _lift_comparison(self, constraint: cp.Constraint, difference: Expression) -> cp.Constraint:
-        push = -1 if isinstance(constraint, atoms.Inequality) else 0
-        counts = len(self.quotients), len(self._roots)
-        lifted = self._lift(difference, push, lone=_is_lone(difference))
+        """`difference` is the constraint's left side less its right, rewritten."""
+        is_inequality = isinstance(constraint, atoms.Inequality)
+        push = -1 if is_inequality else 0
+        quotient_count = len(self.quotients)
+        root_count = len(self._pushed_roots)
+        lifted = self._lift(difference, push, is_lone=_is_lone(difference))
         if not bends_with(lifted, push):
-            other = self._respelt(difference, push)
-            if (
-                other is None
-                and push
-                and self.rule_set.wider
-                and self._may_invert(difference)
-                and (inverted := invert(difference))
-            ):
-                other, self.dual_factors[constraint.id] = inverted.difference, inverted.factor
-                self.rewriter.uses_parameters |= inverted.uses_parameters
-            if other is not None:
-                del self.quotients[counts[0] :], self._roots[counts[1] :]
-                return self._lift_comparison(constraint, other)
+            alternative = self._with_more_quotients(difference, push)
+            if alternative is None and is_inequality and self.rule_set.wider:
+                alternative = self._inverted(constraint, difference)
+            if alternative is not None:
+                del self.quotients[quotient_count:]
+                del self._pushed_roots[root_count:]
+                return self._lift_comparison(constraint, alternative)
         if lifted is constraint.expr:
             return constraint
-        return lifted <= 0 if push else lifted == 0
+        if is_inequality:
+            return lifted <= 0
+        return lifted == 0
 
-    def _may_invert(self, difference: Expression) -> bool:
-        """A cap on a logarithm would lose its domain, so only chains that end in a power of a ratio or a product do."""
-        powers = (node.args[0] for node in nodes([difference], _outside_quotients) if atoms.exponent(node) is not None)
-        return any(base.is_nonneg() and not base.is_affine() for base in powers)
+    def _inverted(self, constraint: cp.Constraint, difference: Expression) -> Expression | None:
+        """The inequality with its monotone functions moved to the constant side."""
+        rewrite = self.rewriter.attempt(invert, difference)
+        if rewrite is None:
+            return None
+        assert rewrite.dual_factor is not None
+        self.dual_factors[constraint.id] = rewrite.dual_factor
+        return rewrite.expression
 
-    def _lift(self, root: Expression, push: int, lone: bool) -> Expression:
-        """Each root gets variables of its own, so that a limit on a ratio stays apart from its other uses."""
-        known: dict[tuple[int, ...], Quotient] = {}
+    def _lift_domains(self) -> list[cp.Constraint]:
+        """Constraints that keep the point in the domains of atoms that are no longer there."""
+        confining = []
+        if self.rule_set.confined:
+            if self.outer is not None:
+                confining += self.outer.domain(self.rewritten_core)
+            # A ratio in a constraint has its denominator's sign proved, and is kept off zero.
+            confining += [0 / cancelled <= 1 for cancelled in self.rewriter.nonzero if cancelled.is_concave()]
+        return [self._lift_constraint(constraint) for constraint in confining] + self.rewriter.domain
 
-        def change(node: Expression, old: Expression) -> Expression:
+    def _lift(self, root: Expression, push: int, is_lone: bool) -> Expression:
+        """Each root gets variables of its own, so that a constraint on a ratio stays apart from its other uses."""
+        check_time()
+        quotients: dict[tuple[int, ...], Quotient] = {}
+
+        def lift(node: Expression, old: Expression) -> Expression:
             if not atoms.is_quotient(node):
                 return self.rewriter.trace(node, old)
             key = tuple(map(id, node.args))
-            if key not in known:
-                known[key] = self._quotient(node, lone)
-                self.quotients.append(known[key])
-            return known[key].variable
+            if key not in quotients:
+                quotients[key] = self._quotient(node, is_lone)
+            return quotients[key].variable
 
-        lifted = transform(root, change, enter=_outside_quotients)
-        if known:
-            self._roots.append((lifted, push))
+        lifted = transform(root, lift, enter=outside_quotients)
+        if quotients:
+            self.quotients += quotients.values()
+            self._pushed_roots.append((lifted, push))
         return lifted
 
-    def _quotient(self, node: Expression, lone: bool) -> Quotient:
+    def _quotient(self, node: Expression, is_lone: bool) -> Quotient:
+        """Check the quotient's parts, and give it a variable."""
         numerator, denominator = node.args
         typed = self.rewriter.typed(node)
         refusals.require_plain_parts(node, typed, self.rewriter)
-        sign = declared_sign(numerator) * declared_sign(denominator)
-        variable = cp.Variable(node.shape, nonneg=sign > 0, nonpos=sign < 0)
-        root = None if lone or curvature(numerator) != CONVEX else _root(numerator)
+        den_sign = declared_sign(denominator)
+        variable = signed_variable(node.shape, declared_sign(numerator) * den_sign)
         # An affine expression's interval is read off the compiled arrays, with the parameters' values.
-        den_sign = declared_sign(denominator) if denominator.is_affine() else self.rewriter.signs.by_bounds(denominator)
-        return Quotient(typed, numerator, denominator, variable, den_sign, root, self.rewriter.reported.get(id(node)))
-
-
-def _outside_quotients(node: Expression) -> bool:
-    return varies(node) and not atoms.is_quotient(node)
+        if not denominator.is_affine():
+            den_sign = self.rewriter.signs.by_bounds(denominator)
+        return Quotient(
+            typed=typed,
+            numerator=numerator,
+            denominator=denominator,
+            variable=variable,
+            den_sign=den_sign,
+            root=None if is_lone else _convex_root(numerator),
+            reported=self.rewriter.reported.get(id(node)),
+        )
 
 
 def _is_lone(root: Expression) -> bool:
     """Whether nothing varies in the expression but one scalar quotient."""
-    ends = [n for n in nodes([root], _outside_quotients) if atoms.is_quotient(n) or isinstance(n, cp.Variable)]
+    ends = []
+    for node in nodes([root], outside_quotients):
+        if atoms.is_quotient(node) or isinstance(node, cp.Variable):
+            ends.append(node)
+            if len(ends) > 1:
+                return False
     return len(ends) == 1 and ends[0].size == 1
 
 
-def _root(numerator: Expression) -> Expression | None:
+def _convex_root(numerator: Expression) -> Expression | None:
+    """The square root of a sum of squares, if it is convex and good for every value of the parameters."""
+    if curvature(numerator) != CONVEX:
+        return None
     try:
-        root = square_root(numerator, multiply_out=False)
+        with recording_reads() as reads:
+            root = square_root(numerator, multiply_out=False)
     except Indefinite:
         return None
-    return root.norm if root is not None and not root.uses_parameters and root.norm.is_convex() else None
+    if root is None or reads or not root.is_convex():
+        return None
+    return root

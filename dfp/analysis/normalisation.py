@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from dfp.analysis import atoms
-from dfp.analysis.rewrites.homogeneous import degree
+from dfp.analysis.homogeneity import degree
 from dfp.analysis.tree import Expression, varies
 from dfp.analysis.typed import Typed
 
@@ -24,31 +24,46 @@ class Normalisation:
     def stretch(self) -> float:
         """What the variables' present values must be multiplied by."""
         with np.errstate(all="ignore"):
-            return float(
-                np.nan_to_num(
-                    np.real(self.level.value / self.size.value).item() ** (1 / self.degree), nan=1.0, posinf=1.0
-                )
-            )
+            shortfall = np.real(self.level.value / self.size.value).item()
+            factor = np.float64(shortfall) ** (1 / self.degree)
+        return float(np.nan_to_num(factor, nan=1.0, posinf=1.0))
 
 
 def find_normalisation(typed: Typed) -> Normalisation | None:
-    candidates = [
-        c for c in typed.constraints if isinstance(c, atoms.Equality) and c.size == 1 and not c.expr.is_affine()
-    ]
-    candidates = [c for c in candidates if (degree(max(c.args, key=varies)) or 0) > 0]
-    if (
-        len(candidates) != 1
-        or degree(typed.objective.expr) != 0
-        or any(v.bounds is not None or v.attributes["integer"] or v.attributes["boolean"] for v in typed.variables)
-    ):
+    """The one nonlinear equation that fixes the scale, if nothing else in the problem depends on scale."""
+    candidates = list(filter(_fixes_scale, typed.constraints))
+    if len(candidates) != 1 or degree(typed.objective.expr) != 0 or not all(map(_is_scalable, typed.variables)):
         return None
     (constraint,) = candidates
     level, size = sorted(constraint.args, key=varies)
-    others = {
-        c.id: degree(c.expr) if isinstance(c, (atoms.Inequality, atoms.Equality)) else None
-        for c in typed.constraints
-        if c is not constraint
-    }
-    if varies(level) or None in others.values() or not (size.is_nonneg() and level.is_nonneg() and not level.is_zero()):
+    if varies(level) or level.is_zero() or not level.is_nonneg() or not size.is_nonneg():
         return None
-    return Normalisation(constraint, size, level, degree(size), others)  # type: ignore[arg-type]
+    return _with_degrees(constraint, size, level, typed.constraints)
+
+
+def _fixes_scale(constraint: cp.Constraint) -> bool:
+    if not isinstance(constraint, atoms.Equality) or constraint.size != 1 or constraint.expr.is_affine():
+        return False
+    size_degree = degree(max(constraint.args, key=varies))
+    return size_degree is not None and size_degree > 0
+
+
+def _is_scalable(variable: cp.Variable) -> bool:
+    return variable.bounds is None and not variable.attributes["integer"] and not variable.attributes["boolean"]
+
+
+def _with_degrees(
+    constraint: cp.Constraint, size: Expression, level: Expression, constraints: list[cp.Constraint]
+) -> Normalisation | None:
+    """The normalisation, if each other constraint is a homogeneous comparison."""
+    others = {}
+    for other in constraints:
+        if other is constraint:
+            continue
+        other_degree = degree(other.expr) if isinstance(other, atoms.Comparisons) else None
+        if other_degree is None:
+            return None
+        others[other.id] = other_degree
+    size_degree = degree(size)
+    assert size_degree is not None
+    return Normalisation(constraint, size, level, size_degree, others)

@@ -1,120 +1,123 @@
-"""The sign of an expression, from its form, the bounds on its variables, and the constraints."""
+"""The sign of an expression, from its form, the bounds on its variables, and the constraints.
 
+A sign is +1 if no entry can be negative, -1 if none can be positive, and 0 if neither is proved.
+"""
+
+from collections import defaultdict
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import cvxpy as cp
-import numpy as np
 
 from dfp.analysis import atoms
-from dfp.analysis.linear import value_of
-from dfp.analysis.tree import Expression, nodes, same, transform, varies
-from dfp.program.functions import is_even_power
+from dfp.analysis.intervals import Intervals
+from dfp.analysis.tree import Expression, fingerprint, holds_quotient, same, varies
 
-Prover = Callable[[Expression, list[cp.Constraint]], int]  # the sign of a DCP expression under these, or 0
-_HUGE = 1e50  # its square stands in for infinity, which a product with 0 would make NaN
+Prover = Callable[[Expression, list[cp.Constraint]], int]  # the sign of a DCP expression under these constraints
 
 
 def declared_sign(node: Expression) -> int:
-    return 1 if node.is_nonneg() else -1 if node.is_nonpos() else 0
+    """The sign by CVXPY's own rules."""
+    if node.is_nonneg():
+        return 1
+    if node.is_nonpos():
+        return -1
+    return 0
 
 
-def _enclose(node: Expression, old: Expression) -> Expression:
-    """A variable with the bounds of a monotone atom, where CVXPY may know none, or of a product with 0 * inf."""
-    moving = (
-        [i for i, arg in enumerate(node.args) if varies(arg)]
-        if isinstance(node, (atoms.AffineAtom, atoms.Elementwise, atoms.AxisAtom))
-        else []
-    )
-    if len(moving) != 1 or any(arg.is_complex() for arg in node.args):
-        return node
-    i = moving[0]
-    low, high = (np.broadcast_to(end, node.args[i].shape) for end in node.args[i].get_bounds())
+def signed_variable(shape: tuple[int, ...], sign: int) -> cp.Variable:
+    """A fresh variable that is declared to have this sign."""
+    return cp.Variable(shape, nonneg=sign > 0, nonpos=sign < 0)
 
-    def at(end: np.ndarray, part: Any = np.asarray) -> np.ndarray:
-        return node.numeric([end if j == i else part(value_of(arg)) for j, arg in enumerate(node.args)])
 
-    if isinstance(node, atoms.MatMul) and node.args[1 - i].size <= 1_000_000:
-        low, high = np.maximum(low, -(_HUGE**2)), np.minimum(high, _HUGE**2)
-        rising, falling = (lambda c: np.maximum(c, 0.0)), (lambda c: np.minimum(c, 0.0))
-        ends = [at(low, rising) + at(high, falling), at(high, rising) + at(low, falling)]
-    elif not atoms.is_linear_atom(node) and (node.is_incr(i) or node.is_decr(i)):
-        # An atom is monotone only on its domain, which for these begins at 0.
-        low = np.maximum(low, 0.0) if isinstance(node, atoms.Power) and not is_even_power(float(node.p.value)) else low
-        ends = [at(low), at(high)][:: 1 if node.is_incr(i) else -1]
-    else:
-        return node
-    low, high = np.where(ends[0] > -_HUGE, ends[0], -np.inf), np.where(ends[1] < _HUGE, ends[1], np.inf)
-    valid = np.all((low <= high) & (low < np.inf) & (high > -np.inf))
-    return cp.Variable(node.shape, bounds=[low, high]) if valid else node
+class Signed(NamedTuple):
+    """An expression with its sign."""
+
+    node: Expression
+    sign: int
 
 
 class Signs:
-    """Each method gives +1 or -1 if it proves that sign for every entry, and 0 otherwise. They cost more in turn."""
+    """Proofs of sign under some constraints. `by_bounds`, `plain` and `proved` cost more in turn."""
 
     def __init__(self, constraints: list[cp.Constraint], prove: Prover | None) -> None:
-        self._constraints, self._prove = constraints, prove
+        self._constraints = constraints
+        self._prove = prove
+        self._solved: dict[int, Signed] = {}  # by the node's `id`
         self.uses_parameters = False  # whether a proof rested on their present values
 
     def by_bounds(self, node: Expression) -> int:
-        """Interval arithmetic on CVXPY's atoms, with constraints such as `x <= 1` read as bounds."""
-        if declared_sign(node) or node.parameters():
-            return declared_sign(node)
-        low, high = self._range(node)
-        return 1 if low >= 0 else -1 if high <= 0 else 0
+        """The sign by interval arithmetic."""
+        sign = declared_sign(node)
+        if sign or node.parameters():
+            return sign
+        interval = self._intervals.of(node)
+        if interval.low >= 0:
+            return 1
+        if interval.high <= 0:
+            return -1
+        return 0
 
     def is_positive(self, node: Expression) -> bool:
-        return not node.parameters() and self._range(node)[0] > 0
+        """Whether interval arithmetic keeps every entry above zero."""
+        return not node.parameters() and self._intervals.of(node).low > 0
 
     def plain(self, node: Expression) -> int:
-        """The same through quotients, or by a constraint on this very expression."""
-        if atoms.is_quotient(node) and not declared_sign(node):
-            return self.plain(node.args[0]) * self.plain(node.args[1])
-        for constraint in self._constraints if not declared_sign(node) else ():
-            for sign, (limit, part) in (
-                ((1, constraint.args), (-1, constraint.args[::-1])) if isinstance(constraint, atoms.Inequality) else ()
-            ):
-                if not varies(limit) and (sign * limit).is_nonneg() and same(part, node):
-                    return sign
-        return declared_sign(node) if any(map(atoms.is_quotient, nodes([node], varies))) else self.by_bounds(node)
-
-    def proved(self, node: Expression) -> int:
-        """The same by a convex solve over the constraints that are DCP."""
-        if (sign := self.plain(node)) or self._prove is None:
+        """The sign with no solve: by bounds, through quotients, or by a constraint on this very expression."""
+        sign = declared_sign(node)
+        if sign:
             return sign
         if atoms.is_quotient(node):
-            return (below := self.proved(node.args[1])) and below * self.proved(node.args[0])
+            return self.plain(node.args[0]) * self.plain(node.args[1])
+        sign = self._by_constraint(node)
+        if sign or holds_quotient([node]):
+            return sign
+        return self.by_bounds(node)
+
+    def proved(self, node: Expression) -> int:
+        """The sign by any means, up to a convex solve over the constraints that are DCP."""
+        sign = self.plain(node)
+        if sign or self._prove is None:
+            return sign
+        if atoms.is_quotient(node):
+            denominator_sign = self.proved(node.args[1])
+            return denominator_sign and denominator_sign * self.proved(node.args[0])
         if not node.is_dcp():
             return 0
-        usable = [c for c in self._constraints if c.is_dcp()]
-        self.uses_parameters |= bool(node.parameters() or any(c.parameters() for c in usable))
-        return self._prove(node, usable)
+        if id(node) not in self._solved:
+            self.uses_parameters |= self._constraints_have_parameters or bool(node.parameters())
+            self._solved[id(node)] = Signed(node, self._prove(node, self._convex_constraints))
+        return self._solved[id(node)].sign
 
-    def _range(self, node: Expression) -> tuple[float, float]:
-        if any(leaf.is_complex() for leaf in node.variables()):
-            return -np.inf, np.inf
-        if any(
-            type(part).__name__ == "SuppFuncAtom" or isinstance(part, cp.perspective) for part in nodes([node], varies)
-        ):
-            return -np.inf, np.inf
-        with np.errstate(all="ignore"):
-            low, high = transform(node, _enclose, dict(self._boxed)).get_bounds()
-        return float(np.min(low)), float(np.max(high))
+    def _by_constraint(self, node: Expression) -> int:
+        if not self._constrained:
+            return 0
+        candidates = self._constrained.get(fingerprint(node), ())
+        return next((candidate.sign for candidate in candidates if same(candidate.node, node)), 0)
 
     @cached_property
-    def _boxed(self) -> dict[int, Expression]:
-        boxes: dict[int, list[np.ndarray]] = {}
+    def _intervals(self) -> Intervals:
+        return Intervals(self._constraints)
+
+    @cached_property
+    def _convex_constraints(self) -> list[cp.Constraint]:
+        return [constraint for constraint in self._constraints if constraint.is_dcp()]
+
+    @cached_property
+    def _constraints_have_parameters(self) -> bool:
+        return any(constraint.parameters() for constraint in self._convex_constraints)
+
+    @cached_property
+    def _constrained(self) -> dict[int, list[Signed]]:
+        """The expressions that a constraint keeps on one side of zero, by fingerprint."""
+        constrained = defaultdict(list)
         for constraint in self._constraints:
-            if not isinstance(constraint, atoms.Inequality) or constraint.parameters():
+            if not isinstance(constraint, atoms.Inequality):
                 continue
-            for side, (variable, limit) in enumerate((constraint.args[::-1], constraint.args)):
-                plain = isinstance(variable, cp.Variable) and variable.sparse_idx is None
-                if plain and limit.is_constant() and variable.shape == constraint.shape:
-                    box = boxes.setdefault(id(variable), [np.array(end, float) for end in variable.get_bounds()])
-                    box[side] = (np.minimum if side else np.maximum)(box[side], value_of(limit))
-        return {
-            key: cp.Variable(np.shape(low), bounds=[low, high])
-            for key, (low, high) in boxes.items()
-            if np.all(low <= high)
-        }
+            lesser, greater = constraint.args
+            if not varies(lesser) and lesser.is_nonneg():
+                constrained[fingerprint(greater)].append(Signed(greater, 1))
+            if not varies(greater) and greater.is_nonpos():
+                constrained[fingerprint(lesser)].append(Signed(lesser, -1))
+        return constrained

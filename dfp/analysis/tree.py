@@ -1,35 +1,65 @@
-"""Walks over expression trees. They use no recursion, and visit a shared node once."""
+"""Walks over expression trees. They use no recursion, visit a shared node once, and raise Stop when time is up."""
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import TypeAlias
+from functools import cache
+from typing import Any, TypeAlias
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from dfp.analysis.atoms import Atom
+from dfp._budget import check_time
+from dfp.analysis import atoms
 
 Expression: TypeAlias = cp.Expression
 
+_NODES_BETWEEN_TIME_CHECKS = 32
+
+
+def varies(node: Expression) -> bool:
+    """Whether the node depends on a variable."""
+    return not node.is_constant()
+
+
+def outside_quotients(node: Expression) -> bool:
+    """As `enter`, this makes a walk stop at constants and at the outermost quotients."""
+    return varies(node) and not atoms.is_quotient(node)
+
 
 def children(node: Expression) -> list[Expression]:
-    # What lies inside `partial_optimize` or `indicator` is CVXPY's business.
-    return node.args if isinstance(node, Atom) else []
+    """The arguments of an atom. What lies inside `partial_optimize` or `indicator` is CVXPY's business."""
+    kind: type = type(node)
+    return node.args if _is_atom(kind) else []
+
+
+def varying_positions(node: Expression) -> list[int]:
+    """The positions of the arguments that vary."""
+    return [i for i, arg in enumerate(children(node)) if varies(arg)]
 
 
 def nodes(roots: Iterable[Expression], enter: Callable[[Expression], bool] | None = None) -> Iterator[Expression]:
     """Every node, each after its arguments. Those of a node that `enter` rejects are skipped."""
-    seen: set[int] = set()
+    visited: set[int] = set()
     stack = [(root, False) for root in reversed(list(roots))]
+    count = 0
     while stack:
-        node, ready = stack.pop()
-        if ready:
+        node, is_ready = stack.pop()
+        if is_ready:
+            count += 1
+            if count % _NODES_BETWEEN_TIME_CHECKS == 0:
+                check_time()
             yield node
-        elif id(node) not in seen:
-            seen.add(id(node))
+        elif id(node) not in visited:
+            visited.add(id(node))
             stack.append((node, True))
-            if enter is None or enter(node):
-                stack += [(arg, False) for arg in reversed(children(node))]
+            args = children(node)
+            if args and (enter is None or enter(node)):
+                stack += [(arg, False) for arg in reversed(args)]
+
+
+def holds_quotient(roots: Iterable[Expression]) -> bool:
+    """Whether there is a quotient anywhere in these trees."""
+    return any(map(atoms.is_quotient, nodes(roots, varies)))
 
 
 def transform(
@@ -40,20 +70,18 @@ def transform(
 ) -> Expression:
     """Rebuild a tree from its leaves up, by `change(node with new arguments, old node)`.
 
-    Nodes that nothing changed are shared with the old tree. `done` maps ids to results already known.
+    Nodes that nothing changed are shared with the old tree. `done` maps ids to results already known, and is added to.
     """
-    known = {} if done is None else done
-    for node in nodes([root], lambda node: id(node) not in known and (enter is None or enter(node))):
-        if id(node) not in known:
-            args = [known.get(id(arg), arg) for arg in children(node)]
-            unchanged = all(new is old for new, old in zip(args, children(node), strict=True))
-            known[id(node)] = change(node if unchanged else _copy(node, args), node)
-    return known[id(root)]
+    results = {} if done is None else done
 
+    def is_open(node: Expression) -> bool:
+        return id(node) not in results and (enter is None or enter(node))
 
-def _copy(node: Expression, args: list[Expression]) -> Expression:
-    # A support function's own `copy` forgets its set.
-    return type(node)(*args, node._parent) if type(node).__name__ == "SuppFuncAtom" else node.copy(args)
+    for node in nodes([root], is_open):
+        if id(node) not in results:
+            args = [results.get(id(arg), arg) for arg in children(node)]
+            results[id(node)] = change(with_arguments(node, args), node)
+    return results[id(root)]
 
 
 def substitute(root: Expression, replacements: dict[int, Expression]) -> Expression:
@@ -61,39 +89,89 @@ def substitute(root: Expression, replacements: dict[int, Expression]) -> Express
     return transform(root, lambda node, _: node, dict(replacements))
 
 
-def same(a: Expression, b: Expression) -> bool:
-    """Whether two trees are alike node for node, as when one expression was typed twice."""
-    pairs = [(a, b)]
-    while pairs:
-        a, b = pairs.pop()
-        if a is b:
-            continue
-        if type(a) is not type(b) or a.shape != b.shape or len(children(a)) != len(children(b)):
-            return False
-        if isinstance(a, cp.Constant):
-            if sp.issparse(a.value) != sp.issparse(b.value) or abs(a.value - b.value).max() != 0:
-                return False
-        elif not children(a) or _data(a) != _data(b):
-            return False
-        pairs += zip(children(a), children(b), strict=True)
-    return True
+def with_arguments(item: Any, args: list[Expression]) -> Any:
+    """An atom or a constraint on these arguments: the item itself, if they are its own."""
+    if all(new is old for new, old in zip(args, item.args, strict=False)):
+        return item
+    if atoms.is_support_function(item):
+        return type(item)(*args, item._parent)  # its own `copy` forgets its set
+    return item.copy(args)
 
 
-def _data(node: Expression) -> list[object]:
-    """What an atom holds besides its arguments, in a form that compares."""
-
-    def plain(item: object) -> object:
-        if isinstance(item, (list, tuple)):
-            return [plain(part) for part in item]
-        item = item.value if isinstance(item, cp.Constant) else id(item) if isinstance(item, cp.Expression) else item
-        return item.tolist() if isinstance(item, np.ndarray) else item
-
-    return [plain(item) for item in node.get_data() or ()]
-
-
-def varies(node: Expression) -> bool:
-    return not node.is_constant()
+def with_argument(node: Expression, position: int, arg: Expression) -> Expression:
+    """The atom with one argument replaced."""
+    args = list(node.args)
+    args[position] = arg
+    return with_arguments(node, args)
 
 
 def flat(node: Expression) -> Expression:
-    return node if node.ndim == 1 else cp.reshape(node, (node.size,), order="F")
+    """The entries as a vector, in column-major order."""
+    return reshaped(node, (node.size,))
+
+
+def reshaped(node: Expression, shape: tuple[int, ...]) -> Expression:
+    """The same entries in this shape, with no new atom if they have it."""
+    if node.shape == shape:
+        return node
+    return cp.reshape(node, shape, order="F")
+
+
+def same(first: Expression, second: Expression) -> bool:
+    """Whether two trees are alike node for node, as when one expression was typed twice."""
+    pairs = [(first, second)]
+    while pairs:
+        left, right = pairs.pop()
+        if left is right:
+            continue
+        if not _same_node(left, right):
+            return False
+        pairs += zip(children(left), children(right), strict=True)
+    return True
+
+
+def fingerprint(root: Expression) -> int:
+    """A hash that is equal for trees that are the `same`, so that one can be looked up among many."""
+    hashes: dict[int, int] = {}
+    for node in nodes([root]):
+        if isinstance(node, cp.Constant):
+            content: object = complex(node.value.sum())
+        elif children(node):
+            content = (repr(_settings(node)), *(hashes[id(arg)] for arg in node.args))
+        else:
+            content = id(node)
+        hashes[id(node)] = hash((type(node), node.shape, content))
+    return hashes[id(root)]
+
+
+@cache
+def _is_atom(kind: type) -> bool:
+    return issubclass(kind, atoms.Atom)
+
+
+def _same_node(left: Expression, right: Expression) -> bool:
+    """Whether two distinct nodes are alike, apart from their arguments."""
+    if type(left) is not type(right) or left.shape != right.shape:
+        return False
+    if isinstance(left, cp.Constant):
+        if sp.issparse(left.value) != sp.issparse(right.value):
+            return False
+        return left.size == 0 or bool(abs(left.value - right.value).max() == 0)
+    return 0 < len(children(left)) == len(children(right)) and _settings(left) == _settings(right)
+
+
+def _settings(node: Expression) -> object:
+    """What an atom holds besides its arguments, such as an axis or an exponent, in a form that compares."""
+    return _comparable(node.get_data() or ())
+
+
+def _comparable(item: Any) -> object:
+    if isinstance(item, (list, tuple)):
+        return [_comparable(part) for part in item]
+    if isinstance(item, np.ndarray):
+        return item.tolist()
+    if isinstance(item, cp.Constant):
+        return _comparable(item.value)
+    if isinstance(item, cp.Expression):
+        return id(item)
+    return item

@@ -7,6 +7,7 @@ import cvxpy as cp
 
 from dfp.analysis import atoms
 from dfp.analysis.messages import refusals
+from dfp.analysis.signs import Signed
 from dfp.analysis.tree import Expression, nodes, varies
 from dfp.program.arrays import Array
 
@@ -15,19 +16,17 @@ class Typed:
     """Holds the objective and constraints but not their Problem, so that a cache of it can die with that."""
 
     def __init__(self, problem: cp.Problem) -> None:
-        self.objective, self.constraints = problem.objective, problem.constraints
-        # CVXPY does not count a power cone's exponent among the parameters, and bakes its value in.
-        self.hidden_parameters = [p for c in self.constraints if hasattr(c, "alpha") for p in c.alpha.parameters()]
-        # Nor does it count those inside a perspective.
-        self.hidden_parameters += [
-            p for node in nodes(self.roots, varies) if isinstance(node, cp.perspective) for p in node.f.parameters()
-        ]
-        self.variables, self.parameters = problem.variables(), problem.parameters() + self.hidden_parameters
+        self.objective = problem.objective
+        self.constraints = problem.constraints
         self.sense = 1 if isinstance(self.objective, cp.Maximize) else -1
+        self.hidden_parameters = self._find_hidden_parameters()
+        self.variables = problem.variables()
+        self.parameters = problem.parameters() + self.hidden_parameters
         refusals.require_finite([self.objective, *self.constraints], allow_infinite=True)
 
     @property
     def roots(self) -> list[Expression]:
+        """The objective's expression, and each argument of each constraint."""
         return [self.objective.expr, *(arg for constraint in self.constraints for arg in constraint.args)]
 
     @cached_property
@@ -37,17 +36,39 @@ class Typed:
 
     def denominators(self) -> Iterator[tuple[Expression, Array | bool]]:
         """Each expression that must not be zero, with a mask of its entries that are in use."""
-        yield from ((denominator, True) for _, denominator in self.ratios)
+        for _, denominator in self.ratios:
+            yield denominator, True
 
     @cached_property
-    def semidefinite(self) -> list[tuple[cp.Variable, int]]:
+    def semidefinite(self) -> list[Signed]:
         """The symmetric variables that are declared or constrained to be semidefinite, each with its sign."""
-        found = [(v, sign) for v in self.variables for name, sign in (("PSD", 1), ("NSD", -1)) if v.attributes[name]]
-        for constraint in self.constraints:
-            if isinstance(constraint, cp.PSD) and isinstance(constraint.expr, atoms.Add):
-                terms = [arg for arg in constraint.expr.args if not arg.is_zero()]
-                sign = -1 if terms and isinstance(terms[0], atoms.Neg) else 1
-                v = (terms[0] if sign > 0 else terms[0].args[0]) if len(terms) == 1 else None
-                if isinstance(v, cp.Variable) and (v.attributes["symmetric"] or v.attributes["hermitian"]):
-                    found.append((v, sign))
-        return found
+        declared = []
+        for variable in self.variables:
+            if variable.attributes["PSD"]:
+                declared.append(Signed(variable, 1))
+            if variable.attributes["NSD"]:
+                declared.append(Signed(variable, -1))
+        return declared + list(filter(None, map(_semidefinite_variable, self.constraints)))
+
+    def _find_hidden_parameters(self) -> list[cp.Parameter]:
+        """Those in a power cone's exponent or a perspective. CVXPY does not list them, and builds their values in."""
+        hiding = [constraint.alpha for constraint in self.constraints if hasattr(constraint, "alpha")]
+        hiding += [node.f for node in nodes(self.roots, varies) if type(node) is cp.perspective]
+        return [parameter for expression in hiding for parameter in expression.parameters()]
+
+
+def _semidefinite_variable(constraint: cp.Constraint) -> Signed | None:
+    """The symmetric X and its sign, if the constraint is `X >> 0` or `X << 0`."""
+    if not isinstance(constraint, cp.PSD) or not isinstance(constraint.expr, atoms.Add):
+        return None
+    terms = [arg for arg in constraint.expr.args if not arg.is_zero()]
+    if len(terms) != 1:
+        return None
+    matrix = Signed(terms[0], 1)
+    if isinstance(matrix.node, atoms.Neg):
+        matrix = Signed(matrix.node.args[0], -1)
+    if not isinstance(matrix.node, cp.Variable):
+        return None
+    if matrix.node.attributes["symmetric"] or matrix.node.attributes["hermitian"]:
+        return matrix
+    return None

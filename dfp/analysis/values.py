@@ -7,9 +7,9 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from dfp.analysis import atoms
+from dfp.analysis.constants import dense
 from dfp.analysis.tree import Expression, children, nodes, varies
 from dfp.program.arrays import Array
 from dfp.program.tolerances import FEASIBILITY_TOL
@@ -19,20 +19,27 @@ class Values:
     """`expression.value` as a dense array, working out once what several expressions share."""
 
     def __init__(self) -> None:
-        self._raw: dict[int, Any] = {}
+        self._values: dict[int, Any] = {}
+        self._roots: list[Expression] = []  # kept alive, so that no id is used twice
 
     def __call__(self, root: Expression) -> Array:
-        return _dense(self.raw(root))
+        """The value as a dense array."""
+        return dense(self.raw(root))
 
     def raw(self, root: Expression) -> Any:
-        raw = self._raw
-        if id(root) not in raw:
-            for node in nodes([root], lambda node: id(node) not in raw and _is_simple(node)):
-                if id(node) not in raw:
-                    raw[id(node)] = (
-                        node.numeric([raw[id(arg)] for arg in node.args]) if _is_simple(node) else _value(node)
-                    )
-        return raw[id(root)]
+        """The value, dense or sparse as CVXPY gives it."""
+        values = self._values
+        if id(root) in values:
+            return values[id(root)]
+        self._roots.append(root)
+        for node in nodes([root], lambda node: id(node) not in values and _is_numeric(node)):
+            if id(node) in values:
+                continue
+            if _is_numeric(node):
+                values[id(node)] = node.numeric([values[id(arg)] for arg in node.args])
+            else:
+                values[id(node)] = _own_value(node)
+        return values[id(root)]
 
 
 class Terms:
@@ -42,50 +49,70 @@ class Terms:
     """
 
     def __init__(self, values: Values, size: Callable[[cp.Variable, Array], Array]) -> None:
-        self._values, self._size = values, size
-        self._known: dict[int, Any] = {}
+        self._values = values
+        self._variable_size = size
+        self._sizes: dict[int, Any] = {}
+        self._roots: list[Expression] = []  # kept alive, so that no id is used twice
 
     def __call__(self, root: Expression) -> Array:
-        for node in nodes([root], lambda node: id(node) not in self._known and varies(node)):
-            if id(node) not in self._known:
-                self._known[id(node)] = self._of(node)
-        return _dense(self._known[id(root)])
+        """The size of each entry's terms."""
+        self._roots.append(root)
+        for node in nodes([root], lambda node: id(node) not in self._sizes and varies(node)):
+            if id(node) not in self._sizes:
+                self._sizes[id(node)] = self._size_of(node)
+        return dense(self._sizes[id(root)])
 
-    def _of(self, node: Expression) -> Any:
+    def _size_of(self, node: Expression) -> Any:
+        """The size of a node whose arguments' sizes are known."""
         if isinstance(node, cp.Variable):
-            return self._size(node, np.abs(self._values(node)))
-        if not varies(node) or not children(node) or 0 in node.shape:
+            return self._variable_size(node, np.abs(self._values(node)))
+        if not varies(node) or not children(node):
             return abs(self._values.raw(node))
-        sizes = [self._known[id(arg)] for arg in node.args]
+        sizes = [self._sizes[id(arg)] for arg in node.args]
         if isinstance(node, (cp.real, cp.imag)):
             return sizes[0]
         if atoms.is_linear_atom(node):
             return abs(node.numeric(sizes))
-        value = self._values(node)
+        magnitude = np.abs(self._values(node))
         if atoms.is_quotient(node):
-            return (_dense(sizes[0]) + np.abs(value) * _dense(sizes[1])) / np.abs(self._values(node.args[1]))
-        size = np.abs(value)
-        for step in (FEASIBILITY_TOL, -FEASIBILITY_TOL) if _is_simple(node) else ():
-            pairs = zip(node.args, sizes, strict=True)
-            moved = [
-                self._values(arg) + step * _dense(by) if varies(arg) else self._values.raw(arg) for arg, by in pairs
-            ]
-            size = np.fmax(size, np.abs(_dense(node.numeric(moved)).reshape(value.shape) - value) / FEASIBILITY_TOL)
-        return size
+            return (dense(sizes[0]) + magnitude * dense(sizes[1])) / np.abs(self._values(node.args[1]))
+        if not _is_numeric(node):
+            return magnitude
+        upward = self._movement(node, sizes, FEASIBILITY_TOL)
+        downward = self._movement(node, sizes, -FEASIBILITY_TOL)
+        return np.fmax(magnitude, np.fmax(upward, downward))
+
+    def _movement(self, node: Expression, sizes: list[Any], share: float) -> Array:
+        """How far the atom moves when each argument that varies moves by this share of its size, over the share."""
+        moved = []
+        for arg, size in zip(node.args, sizes, strict=True):
+            if varies(arg):
+                moved.append(self._values(arg) + share * dense(size))
+            else:
+                moved.append(self._values.raw(arg))
+        value = self._values(node)
+        return np.abs((dense(node.numeric(moved)).reshape(value.shape) - value) / share)
 
 
-def _value(node: Expression) -> Any:
-    """CVXPY takes a perspective at a scale near 0 to be 0, where it is the function of recession."""
+def _own_value(node: Expression) -> Any:
+    """The value of a leaf, or of a node that CVXPY evaluates in a way of its own."""
     if isinstance(node, cp.perspective) and node.f_recession is not None and np.isclose(node.args[0].value, 0.0):
+        # CVXPY takes a perspective at a scale near 0 to be 0, where it is the recession function.
         return node.f_recession.value
     if isinstance(node, cp.von_neumann_entr) and node.quad_approx:
         return _entropy_by_quadrature(np.linalg.eigvalsh(node.args[0].value), *node.quad_approx)
-    if (value := node.value) is None and hasattr(node, "opt_vars"):
-        # One `partial_optimize` inside another loses track of the variables that it holds fixed.
-        node = copy.copy(node)
-        node.dont_opt_vars = [v for v in node.variables() if v.id not in {free.id for free in node.opt_vars}]
-        return node.value
+    value = node.value
+    if value is None and hasattr(node, "opt_vars"):
+        return _nested_optimum(node)
     return value
+
+
+def _nested_optimum(node: Expression) -> Any:
+    """One `partial_optimize` inside another loses track of the variables that it holds fixed."""
+    optimised = {variable.id for variable in node.opt_vars}
+    repaired = copy.copy(node)
+    repaired.dont_opt_vars = [variable for variable in node.variables() if variable.id not in optimised]
+    return repaired.value
 
 
 def _entropy_by_quadrature(eigenvalues: Array, points: int, roots: int) -> float:
@@ -96,16 +123,14 @@ def _entropy_by_quadrature(eigenvalues: Array, points: int, roots: int) -> float
     return float(2**roots * positive @ (step / ((places + 1) * step + 2) @ weights))
 
 
-def _is_simple(node: Expression) -> bool:
-    """Whether CVXPY's `value` is just `numeric` of the arguments' values."""
+def _is_numeric(node: Expression) -> bool:
+    """Whether the node's value is just `numeric` of its arguments' values."""
     kind: type = type(node)
-    return _is_plain_atom(kind) and 0 not in node.shape and not (kind is cp.von_neumann_entr and node.quad_approx)
+    if kind is cp.von_neumann_entr and node.quad_approx:
+        return False
+    return _has_plain_value(kind) and 0 not in node.shape
 
 
 @cache
-def _is_plain_atom(kind: Any) -> bool:
+def _has_plain_value(kind: Any) -> bool:
     return issubclass(kind, atoms.Atom) and kind._value_impl is atoms.Atom._value_impl and kind is not cp.perspective
-
-
-def _dense(value: Any) -> Array:
-    return np.asarray(value.toarray() if sp.issparse(value) else value)

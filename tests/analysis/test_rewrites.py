@@ -1,5 +1,7 @@
 """Before and after each rewrite, an expression has the same values and the same domain."""
 
+from functools import partial
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -7,7 +9,18 @@ import scipy.sparse as sp
 from helpers import market, near
 
 from dfp.analysis import atoms
-from dfp.analysis.rewrites import catalogue, homogeneous, monotone, products, rewrites, roots
+from dfp.analysis.rewrites import (
+    catalogue,
+    drawdowns,
+    gains,
+    homogeneous,
+    logarithms,
+    monotone,
+    products,
+    reciprocals,
+    roots,
+    squares,
+)
 from dfp.analysis.rewrites.logarithms import logs_as_ratios
 from dfp.analysis.rewrites.rewriter import Rewriter
 from dfp.analysis.signs import Signs
@@ -27,15 +40,15 @@ e = R @ u - 0.1
 
 TALL, WIDE = RNG.standard_normal((150, 3)), market(30)[1]
 SPELLINGS = {
-    rewrites.form_as_squares: [
+    squares.form_as_squares: [
         cp.quad_form(u, S),
         cp.quad_form(u, -LOW_RANK),
         cp.quad_form(long - 1, WIDE),
         cp.quad_form(long, BAND),
     ],
-    rewrites.tall_as_form: [cp.norm(TALL @ u - 1), cp.sum_squares(TALL @ u + TALL**2 @ v), cp.std(TALL @ u)],
-    rewrites.drawdown: [cp.cummax(e) - e, cp.cumsum(e) - cp.cummax(cp.cumsum(e))],
-    rewrites.root_of_quadratic: [
+    squares.tall_as_form: [cp.norm(TALL @ u - 1), cp.sum_squares(TALL @ u + TALL**2 @ v), cp.std(TALL @ u)],
+    drawdowns.drawdown: [cp.cummax(e) - e, cp.cumsum(e) - cp.cummax(cp.cumsum(e))],
+    squares.root_of_quadratic: [
         cp.sqrt(cp.quad_form(u, S)),
         cp.quad_form(u - c, S) ** 0.5,
         cp.sqrt(252 * (u @ S @ u)),
@@ -59,7 +72,7 @@ SPELLINGS = {
         cp.sqrt(cp.square(u) + 2 * cp.square(v)),
         cp.sqrt(cp.sum_squares(cp.vstack([u, v]), axis=0)),
     ],
-    rewrites.product_with_reciprocal: [
+    reciprocals.product_with_reciprocal: [
         a * cp.inv_pos(b),
         b**-1 * a,
         a * (1 / b),
@@ -72,14 +85,14 @@ SPELLINGS = {
         u * cp.inv_pos(b),
         u @ cp.inv_pos(v),
     ],
-    rewrites.reciprocal_of_quotient: [1 / (a / b), c / (u / v), 2 / (u / b), 1 / (a * cp.inv_pos(b))],
-    rewrites.difference_of_logs: [
+    reciprocals.reciprocal_of_quotient: [1 / (a / b), c / (u / v), 2 / (u / b), 1 / (a * cp.inv_pos(b))],
+    logarithms.difference_of_logs: [
         cp.log(a) - cp.log(b),
         1 + 2 * cp.log(a) - (a + 2 * cp.log1p(b)),
         cp.log(u) / np.log(2) - cp.log(v) / np.log(2),
         cp.sum(cp.log(u)) - cp.sum(cp.log(v)),
     ],
-    rewrites.gains_over_losses: [
+    gains.gains_over_losses: [
         cp.sum(cp.pos(e)) / cp.sum(cp.neg(e)),
         cp.mean(cp.pos(R @ u - 0.1)) / cp.sum(cp.pos(0.1 - R @ u)),
         cp.sum(cp.pos(e)) * cp.inv_pos(cp.norm1(cp.neg(e))),
@@ -87,7 +100,7 @@ SPELLINGS = {
         np.arange(7) @ cp.maximum(e, 0) / (np.arange(7) @ cp.maximum(0, -e)),
         sum(cp.pos(e[i]) for i in range(7)) / -sum(cp.minimum(e[i], 0) for i in range(7)),
     ],
-    rewrites.entry_of_function: [cp.log(u / v)[1], cp.sqrt(cp.log(1 + u / v))[:2]],
+    monotone.entry_of_function: [cp.log(u / v)[1], cp.sqrt(cp.log(1 + u / v))[:2]],
     monotone.real_part_of_real: [cp.real(cp.sum_squares(u))],
     homogeneous.norm_over_denominator: [
         cp.norm(u / t - c),
@@ -120,7 +133,7 @@ SPELLINGS = {
     monotone.extreme_of_functions: [cp.minimum(cp.log(1 + a / t), cp.log(1 + b / t))],
     products.concave_product: [cp.sqrt(a) * t, t * cp.log1p(t)],
     products.product_as_ratio: [t * cp.sqrt(t + 1)],
-    rewrites.minimum_of_function: [cp.min(cp.log(1 + u / v)), cp.min(3 * cp.sqrt(u / v) / 2)],
+    monotone.minimum_of_function: [cp.min(cp.log(1 + u / v)), cp.min(3 * cp.sqrt(u / v) / 2)],
 }
 
 
@@ -169,8 +182,8 @@ def test_rewrite_keeps_the_value_and_the_domain(rule, typed):
     rewritten = rewriter(typed)
     assert any(new is not None for new in used)
     # The entries that an index leaves out take their domains with them.
-    assert_same(typed, rewritten, rewriter, frees_entries=rule is rewrites.entry_of_function)
-    assert rule not in (rewrites.root_of_quadratic, roots.root_of_powers) or rewritten.is_convex()
+    assert_same(typed, rewritten, rewriter, frees_entries=rule is monotone.entry_of_function)
+    assert rule not in (squares.root_of_quadratic, roots.root_of_powers) or rewritten.is_convex()
 
 
 @pytest.mark.parametrize(
@@ -183,7 +196,7 @@ def test_rewrite_keeps_the_value_and_the_domain(rule, typed):
 )
 def test_sums_of_logarithms(typed):
     rewriter = Rewriter(catalogue.RULES, Signs([], None))
-    assert_same(typed, logs_as_ratios(typed, 1, rewriter), rewriter)
+    assert_same(typed, rewriter.attempt(partial(logs_as_ratios, push=1), typed).expression, rewriter)
 
 
 @pytest.mark.parametrize(

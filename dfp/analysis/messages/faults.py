@@ -8,10 +8,11 @@ from dfp.analysis.model import Model, curvature
 from dfp.program.arrays import Array
 from dfp.program.ratios import AFFINE, Flaw, RatioFault
 
+_WAYS = {1: "up", -1: "down", 0: "both ways"}
 _NEEDS = {
-    (True, False): ("up", "a concave numerator over a convex denominator"),
-    (False, True): ("down", "a convex numerator over a concave denominator"),
-    (True, True): ("both ways", "an affine numerator over an affine denominator"),
+    1: "a concave numerator over a convex denominator",
+    -1: "a convex numerator over a concave denominator",
+    0: "an affine numerator over an affine denominator",
 }
 
 
@@ -20,17 +21,21 @@ def names(model: Model, index: int) -> dict[str, str]:
     if index < 0:
         return dict.fromkeys(("ratio", "numerator", "denominator"), "(none)")
     quotient, entry = model.locate(index)
-    shape = quotient.variable.shape
-    place = ", ".join(map(str, np.unravel_index(entry, shape, order="F"))) if quotient.variable.size > 1 else ""
-    parts = {"ratio": quotient.typed, "numerator": quotient.parts[0], "denominator": quotient.parts[1]}
-    return {role: show(part) + (f" (entry {place})" if place else "") for role, part in parts.items()}
+    suffix = ""
+    if quotient.variable.size > 1:
+        place = np.unravel_index(entry, quotient.variable.shape, order="F")
+        suffix = f" (entry {', '.join(map(str, place))})"
+    numerator, denominator = quotient.parts
+    parts = {"ratio": quotient.typed, "numerator": numerator, "denominator": denominator}
+    return {role: show(part) + suffix for role, part in parts.items()}
 
 
 def word(fault: RatioFault, model: Model, points: list[dict[int, Array]]) -> DFPError:
-    """`points` are the fault's points, as values by variable id."""
-    name = names(model, fault.index)
+    """The error for a fault. `points` are the fault's points, as values by variable id."""
+    texts = names(model, fault.index)
+    ratio = texts["ratio"]
+    denominator = texts["denominator"]
     quotient, _ = model.locate(fault.index)
-    ratio, denominator = name["ratio"], name["denominator"]
     places = [assignments(quotient.denominator.variables(), point) for point in points]
     match fault.flaw:
         case Flaw.ALWAYS_ZERO:
@@ -39,16 +44,18 @@ def word(fault: RatioFault, model: Model, points: list[dict[int, Array]]) -> DFP
                 "anywhere. Check its data, and the constraints on its variables."
             )
         case Flaw.BOTH_SIGNS:
-            where = f" It is negative at {places[0]}, and positive at {places[1]}." if len(places) == 2 else ""
+            where = ""
+            if len(places) == 2:
+                where = f" It is negative at {places[0]}, and positive at {places[1]}."
             return DenominatorError(
                 f"The denominator {denominator} crosses zero on the feasible set.{where} Both sides can be solved "
                 "only for a problem's sole ratio, with an affine numerator. Add a constraint that keeps the "
                 "denominator on the side you mean, such as `denominator >= 0`."
             )
         case Flaw.UNPROVED_SIGN:
-            where = f" at {places[0]}" if places else " somewhere"
+            where = f"at {places[0]}" if places else "somewhere"
             return DenominatorError(
-                f"The convex denominator {denominator} is negative{where}, and may cross zero. Constrain its "
+                f"The convex denominator {denominator} is negative {where}, and may cross zero. Constrain its "
                 "variables so that it is positive throughout, or give them bounds under which it is negative."
             )
         case Flaw.NEGATIVE_NUMERATOR:
@@ -60,30 +67,32 @@ def word(fault: RatioFault, model: Model, points: list[dict[int, Array]]) -> DFP
                 "that cannot reach 1. Check the data, lower the hurdle, or optimise "
                 "numerator - c * denominator for a c of your choice."
             )
-    return DFPError(_curvature(fault, model, ratio))
+    return DFPError(_wrong_curvature(fault, model, ratio))
 
 
-def _curvature(fault: RatioFault, model: Model, ratio: str) -> str:
+def _wrong_curvature(fault: RatioFault, model: Model, ratio: str) -> str:
+    """What the ratio's push asks for, which part does not have it, and what may help."""
     quotient, _ = model.locate(fault.index)
-    up, down = (bool(side[fault.index]) for side in model.pushes.current())
-    way, needs = _NEEDS[up, down]
-    top, bottom = quotient.numerator, quotient.denominator
-    text = f"The ratio {ratio} is {describe(top)} over {describe(bottom)}"
+    numerator = quotient.numerator
+    denominator = quotient.denominator
+    masks = model.pushes.current()
+    push = int(masks.up[fault.index]) - int(masks.down[fault.index])
+    text = f"The ratio {ratio} is {describe(numerator)} over {describe(denominator)}"
     if fault.sign < 0:
         text += ", with a negative denominator, which turns both curvatures round"
-    text += f". The problem pushes it {way}, which needs {needs} (affine counts as either). "
-    if up and down:
+    text += f". The problem pushes it {_WAYS[push]}, which needs {_NEEDS[push]} (affine counts as either). "
+    if push == 0:
         return text + "Push it one way only: use an inequality, or a function that is monotone in the ratio."
-    numerator_fits = (1 if up else -1) * fault.sign * curvature(top) <= 0
-    role, part = ("denominator", bottom) if numerator_fits else ("numerator", top)
-    text += f"Here the {role} {show(model.rewriter.typed(part))} is {describe(part)}. "
-    if curvature(top) == AFFINE and not top.is_nonneg() and not model.rewriter.signs.plain(top):
+
+    # Each is positive if that part has the wrong curvature, and negative if it has the right one.
+    numerator_misfit = push * fault.sign * curvature(numerator)
+    denominator_misfit = -push * fault.sign * curvature(denominator)
+    if numerator_misfit > 0:
+        text += f"Here the numerator {show(model.rewriter.typed(numerator))} is {describe(numerator)}. "
+    else:
+        text += f"Here the denominator {show(model.rewriter.typed(denominator))} is {describe(denominator)}. "
+    if curvature(numerator) == AFFINE and not model.rewriter.signs.plain(numerator):
         text += "If the numerator is meant to be negative, write the ratio as -(a / b). "
-    turned = (curvature(top) * (-1 if up else 1) * fault.sign <= 0) and (
-        curvature(bottom) * (-1 if up else 1) * fault.sign >= 0
-    )
-    return text + (
-        "It fits the other way, so check the direction of the objective or constraint."
-        if turned
-        else "Such a ratio can have many local optima."
-    )
+    if numerator_misfit >= 0 and denominator_misfit >= 0:
+        return text + "It fits the other way, so check the direction of the objective or constraint."
+    return text + "Such a ratio can have many local optima."

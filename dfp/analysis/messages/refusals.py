@@ -10,16 +10,19 @@ import scipy.sparse as sp
 from dfp._errors import DenominatorError, DFPError
 from dfp.analysis import atoms
 from dfp.analysis.messages.printing import describe, show
+from dfp.analysis.pushes import bends_with
 from dfp.analysis.rewrites.factors import Indefinite, factor
 from dfp.analysis.rewrites.rewriter import Rewriter
 from dfp.analysis.tree import Expression, children, nodes, varies
+from dfp.program.arrays import Array
 
-Typed = Callable[[Expression], Expression]
+AsTyped = Callable[[Expression], Expression]  # the user's own expression behind one of dfp's
 
 
 def require_values(parameters: list[cp.Parameter]) -> None:
+    """Raise if a parameter has no value."""
     for parameter in parameters:
-        if (parameter.value if parameter.sparse_idx is None else parameter.value_sparse) is None:
+        if _stored(parameter) is None:
             raise cp.error.ParameterError(
                 f"The parameter {parameter.name()} has no value. Set its `.value` before solving."
             )
@@ -29,113 +32,164 @@ def require_finite(items: list[Any], allow_infinite: bool) -> None:
     """Raise for NaN data or a division by a constant zero, and perhaps for infinite data."""
     for item in items:
         for node in nodes(item.args):
-            if isinstance(node, atoms.Div) and not varies(node.args[1]) and (_data(node.args[1]) == 0).any():
+            if not children(node):
+                _require_finite_leaf(node, item, allow_infinite)
+            elif type(node) is atoms.Div and not varies(node.args[1]) and not _entries(node.args[1]).all():
                 raise DenominatorError(
                     f"The denominator of {show(node)} is always zero. Check the data that it is made from."
                 )
-            if isinstance(node, (cp.Constant, cp.Parameter)) and not np.isfinite(_data(node)).all():
-                is_nan = np.isnan(_data(node)).any()
-                if is_nan or not (allow_infinite or _is_absent_limit(node, item)):
-                    raise ValueError(
-                        f"{show(node)} holds {'NaN' if is_nan else 'an infinite value'}, in {show(item)}. "
-                        "Remove or fill in that entry of the data."
-                    )
 
 
-def _data(node: Expression) -> np.ndarray:
-    value = node.value if getattr(node, "sparse_idx", None) is None else node.value_sparse
-    return np.asarray(1.0 if value is None else value.data if sp.issparse(value) else value)
+def _require_finite_leaf(leaf: Expression, item: Any, allow_infinite: bool) -> None:
+    if not isinstance(leaf, (cp.Constant, cp.Parameter)):
+        return
+    entries = _entries(leaf)
+    if np.isfinite(entries).all():
+        return
+    if np.isnan(entries).any():
+        flaw = "NaN"
+    elif allow_infinite or _is_absent_bound(leaf, item):
+        return
+    else:
+        flaw = "an infinite value"
+    raise ValueError(f"{show(leaf)} holds {flaw}, in {show(item)}. Remove or fill in that entry of the data.")
 
 
-def _is_absent_limit(node: Expression, item: Any) -> bool:
+def _stored(constant: Expression) -> Any:
+    if getattr(constant, "sparse_idx", None) is None:
+        return constant.value
+    return constant.value_sparse
+
+
+def _entries(constant: Expression) -> Array:
+    """The stored entries, of which there are none if a parameter has no value."""
+    value = _stored(constant)
+    if value is None:
+        return np.zeros(0)
+    if sp.issparse(value):
+        return np.asarray(value.data)
+    return np.asarray(value)
+
+
+def _is_absent_bound(leaf: Expression, item: Any) -> bool:
     """`x <= inf` is no constraint at all."""
     if not isinstance(item, atoms.Inequality):
         return False
-    low, high = item.args
-    return bool((node is high and (_data(node) > -np.inf).all()) or (node is low and (_data(node) < np.inf).all()))
+    lesser, greater = item.args
+    if leaf is greater:
+        return bool((_entries(leaf) > -np.inf).all())
+    return leaf is lesser and bool((_entries(leaf) < np.inf).all())
 
 
 def require_plain_parts(quotient: Expression, typed: Expression, rewriter: Rewriter) -> None:
+    """Raise unless the numerator and the denominator are real and DCP."""
     for role, part in zip(("numerator", "denominator"), quotient.args, strict=True):
-        for node in nodes([part], varies):
-            if atoms.is_quotient(node):
-                raise DFPError(
-                    f"{show(typed)} is a ratio inside a ratio: its {role} holds {show(rewriter.typed(node))}. "
-                    "That is taken where each part, with a variable in place of its own ratios, bends with its push."
-                )
+        inner = next(filter(atoms.is_quotient, nodes([part], varies)), None)
+        if inner is not None:
+            raise DFPError(
+                f"{show(typed)} is a ratio inside a ratio: its {role} holds {show(rewriter.typed(inner))}. "
+                "That is taken where each part, with a variable in place of its own ratios, bends with its push."
+            )
         if part.is_complex():
             raise DFPError(f"The {role} of {show(typed)} is complex. Take its cp.real or cp.abs.")
         if not part.is_dcp():
-            cause = _diagnose(_smallest_flaw([part]), rewriter, rewriter.typed)
+            cause = _diagnose([part], rewriter, rewriter.typed)
             raise DFPError(f"The {role} of {show(typed)} must be convex or concave. {cause}")
 
 
-def not_dcp(item: Any, lifted: list[Expression], rewriter: Rewriter, typed: Typed) -> DFPError:
-    """`lifted` is what is left of an objective or a constraint once its quotients are variables."""
+def not_dcp(item: Any, lifted: list[Expression], rewriter: Rewriter, typed: AsTyped) -> DFPError:
+    """`lifted` is what is left of an objective's or a constraint's arguments once its quotients are variables."""
     opening = f"{show(item)} does not follow the rules, even with each ratio taken as a variable."
     if not all(part.is_dcp() for part in lifted):
-        return DFPError(f"{opening} {_diagnose(_smallest_flaw(lifted), rewriter, typed)}")
+        return DFPError(f"{opening} {_diagnose(lifted, rewriter, typed)}")
     if isinstance(item, cp.Maximize):
-        needed, rule = "concave", "Only a concave expression can be maximised."
+        pushes = [1]
+        rule = "Only a concave expression can be maximised."
     elif isinstance(item, (cp.Minimize, atoms.Inequality)):
-        needed, rule = "convex", "Only a convex expression can be minimised, or held below a concave one."
+        pushes = [-1, 1]
+        rule = "Only a convex expression can be minimised, or held below a concave one."
     else:
-        needed, rule = "affine", "Each side of this constraint must be affine; try an inequality."
-    node = next((part for part in lifted if not getattr(part, f"is_{needed}")()), lifted[0])
-    while atoms.is_linear_atom(node) and (bent := [a for a in node.args if not a.is_affine()]):
-        node = bent[0]
-    return DFPError(f"{opening} {show(typed(node))} is {describe(node)}. {rule}")
+        pushes = [0] * len(lifted)
+        rule = "Each side of this constraint must be affine; try an inequality."
+    misfits = (part for part, push in zip(lifted, pushes, strict=False) if not bends_with(part, push))
+    culprit = _first_nonlinear(next(misfits, lifted[0]))
+    return DFPError(f"{opening} {show(typed(culprit))} is {describe(culprit)}. {rule}")
 
 
-def _smallest_flaw(roots: list[Expression]) -> Expression:
-    return next(node for node in nodes(roots, lambda node: not node.is_dcp()) if not node.is_dcp())
+def _curved_arguments(node: Expression) -> list[Expression]:
+    return [arg for arg in children(node) if not arg.is_affine()]
 
 
-def _diagnose(node: Expression, rewriter: Rewriter, typed: Typed) -> str:
-    """Why a node is not DCP although its arguments are."""
-    text, args = show(typed(node)), children(node)
-    if (indefinite := _indefinite(node, rewriter, typed)) is not None:
-        return indefinite
+def _first_nonlinear(node: Expression) -> Expression:
+    """An atom that gives a DCP expression its curvature."""
+    while atoms.is_linear_atom(node) and _curved_arguments(node):
+        node = _curved_arguments(node)[0]
+    return node
+
+
+def _diagnose(roots: list[Expression], rewriter: Rewriter, typed: AsTyped) -> str:
+    """Why the smallest node that is not DCP is not, although its arguments are."""
+    node = next(node for node in nodes(roots, lambda node: not node.is_dcp()) if not node.is_dcp())
+    return _indefinite_quadratic(node, rewriter, typed) or _broken_rule(node, typed)
+
+
+def _broken_rule(node: Expression, typed: AsTyped) -> str:
+    """Which of DCP's rules the node breaks."""
+    text = show(typed(node))
+    curved = _curved_arguments(node)
     if atoms.exponent(node) == 0.5:
         return f"{text} is the root of a convex expression that is no sum of squares, so it need not be convex."
-    if isinstance(node, atoms.MatMul) and all(map(varies, args)):
+    if atoms.is_product(node):
         return (
             f"{text} is a product of variables. That is taken if one factor holds a ratio, or if it is pushed up and "
             "both are concave and cannot be negative."
         )
-    bent = [arg for arg in args if not arg.is_affine()]
-    if atoms.is_linear_atom(node):
-        if len(bent) > 1:
-            other = next((arg for arg in bent if arg.is_convex() != bent[0].is_convex()), bent[1])
-            parts = " and ".join(f"{show(typed(arg))} is {describe(arg)}" for arg in (bent[0], other))
-            return f"In {text}, {parts}. They must bend the same way."
-        return f"{text} scales a {describe(bent[0])} expression by a constant of unknown sign. Declare its sign."
-    if not bent or not (node.is_atom_convex() or node.is_atom_concave()):
+    if not curved or not (node.is_atom_convex() or node.is_atom_concave()):
         return f"{text} is neither convex nor concave, so DCP has no rule for it."
+    if atoms.is_linear_atom(node):
+        return _mixed_curvatures(text, curved, typed)
+    kind = "convex" if node.is_atom_convex() else "concave"
     return (
-        f"{text} is a {'convex' if node.is_atom_convex() else 'concave'} function of {show(typed(bent[0]))}, which "
-        f"is {describe(bent[0])}. The argument must be affine, or bend in the way that the function's slope allows."
+        f"{text} is a {kind} function of {show(typed(curved[0]))}, which is {describe(curved[0])}. "
+        "The argument must be affine, or bend in the way that the function's slope allows."
     )
 
 
-def _indefinite(node: Expression, rewriter: Rewriter, typed: Typed) -> str | None:
+def _mixed_curvatures(text: str, curved: list[Expression], typed: AsTyped) -> str:
+    """Why a linear atom of these arguments is neither convex nor concave."""
+    first = curved[0]
+    if len(curved) == 1:
+        return f"{text} scales a {describe(first)} expression by a constant of unknown sign. Declare its sign."
+    other = next((arg for arg in curved if arg.is_convex() != first.is_convex()), curved[1])
+    return (
+        f"In {text}, {show(typed(first))} is {describe(first)} and {show(typed(other))} is {describe(other)}. "
+        "They must bend the same way."
+    )
+
+
+def _indefinite_quadratic(node: Expression, rewriter: Rewriter, typed: AsTyped) -> str | None:
     """The complaint, if the node is or lies in a quadratic whose matrix has a negative eigenvalue."""
-    inside = (pair for pair in rewriter.indefinite if any(typed(n) is typed(node) for n in nodes([pair[0]])))
-    node, flaw = next(inside, (node, None))
-    if flaw is None and isinstance(node, atoms.QuadForm) and node.args[1].value is not None:
+    for root, flaw in rewriter.indefinite:
+        if any(typed(part) is typed(node) for part in nodes([root])):
+            return _negative_eigenvalue(show(typed(root)), flaw)
+    if isinstance(node, atoms.QuadForm) and node.args[1].value is not None:
         try:
             factor(node.args[1].value)
-        except Indefinite as found:
-            flaw = found
-    if flaw is None:
-        return None
+        except Indefinite as flaw:
+            return _negative_eigenvalue(show(typed(node)), flaw)
+    return None
+
+
+def _negative_eigenvalue(text: str, flaw: Indefinite) -> str:
     if flaw.dips:
         return (
-            f"The quadratic in {show(typed(node))} is convex but negative at some points (multiplied out, its "
+            f"The quadratic in {text} is convex but negative at some points (multiplied out, its "
             f"matrix has the eigenvalue {flaw.eigenvalue:.3g}), so its root is no norm. Write it as a sum of squares."
         )
-    advice = " As that is small, it may be noise in an estimate: clip the negative eigenvalues to zero." * flaw.slight
-    return (
-        f"The quadratic in {show(typed(node))} is indefinite: its matrix has the eigenvalue {flaw.eigenvalue:.3g}, "
-        f"and must be positive semidefinite.{advice}"
+    message = (
+        f"The quadratic in {text} is indefinite: its matrix has the eigenvalue {flaw.eigenvalue:.3g}, "
+        "and must be positive semidefinite."
     )
+    if flaw.slight:
+        message += " As that is small, it may be noise in an estimate: clip the negative eigenvalues to zero."
+    return message

@@ -1,36 +1,42 @@
-"""Which rewrites there are, and in which order a node is offered to them."""
-
-from typing import Any
+"""Which rules there are, and in which order a node is offered to them."""
 
 import cvxpy as cp
 
 from dfp.analysis import atoms
-from dfp.analysis.rewrites import homogeneous, monotone, products, rewrites, roots
-from dfp.analysis.rewrites.rewriter import Rule
+from dfp.analysis.rewrites import (
+    drawdowns,
+    gains,
+    homogeneous,
+    logarithms,
+    monotone,
+    products,
+    reciprocals,
+    roots,
+    squares,
+)
+from dfp.analysis.rewrites.rewriter import Rules
 
-Rules = tuple[tuple[Any, Rule], ...]
+_NORMS = (atoms.Pnorm, cp.norm1, cp.norm_inf)
+
 # For every problem.
 RULES: Rules = (
-    (atoms.QuadForm, rewrites.form_as_squares),
+    (atoms.QuadForm, squares.form_as_squares),
     (cp.real, monotone.real_part_of_real),
-    ((atoms.Pnorm, atoms.QuadOverLin), rewrites.tall_as_form),
-    ((atoms.Pnorm, cp.norm1, cp.norm_inf), homogeneous.norm_over_denominator),
-    (atoms.Power, rewrites.root_of_quadratic),
-    (atoms.MatMul, rewrites.product_with_reciprocal),
-    (atoms.Div, rewrites.reciprocal_of_quotient),
-    (atoms.Div, rewrites.gains_over_losses),
-    (atoms.Add, rewrites.drawdown),
-    (atoms.Add, rewrites.difference_of_logs),
-    (atoms.Indexing, rewrites.entry_of_function),
-    (cp.min, rewrites.minimum_of_function),
+    ((atoms.Pnorm, atoms.QuadOverLin), squares.tall_as_form),
+    (_NORMS, homogeneous.norm_over_denominator),
+    (atoms.Power, squares.root_of_quadratic),
+    (atoms.MatMul, reciprocals.product_with_reciprocal),
+    (atoms.Div, reciprocals.reciprocal_of_quotient),
+    (atoms.Div, gains.gains_over_losses),
+    (atoms.Add, drawdowns.drawdown),
+    (atoms.Add, logarithms.difference_of_logs),
+    (atoms.Indexing, monotone.entry_of_function),
+    (cp.min, monotone.minimum_of_function),
 )
 # These can take a solve to prove a sign, so they wait until a problem has been refused without them.
 WIDER_RULES: Rules = (
     (atoms.Power, roots.root_of_powers),
-    (
-        (atoms.Power, cp.abs, atoms.Huber, atoms.Pnorm, cp.norm1, cp.norm_inf, atoms.QuadOverLin),
-        monotone.argument_with_sign,
-    ),
+    ((*_NORMS, atoms.Power, cp.abs, atoms.Huber, atoms.QuadOverLin), monotone.argument_with_sign),
     ((atoms.Multiply, atoms.Div), products.cancel_factors),
     (atoms.MatMul, homogeneous.perspective),
     (atoms.Div, homogeneous.common_denominator),

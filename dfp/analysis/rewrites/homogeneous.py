@@ -1,4 +1,4 @@
-"""Rewrites that rest on how an expression scales.
+"""Rules that rest on how an expression scales.
 
 If e is built from quotients over one t > 0, then t e has no quotient in it: a constant c becomes c t, a / t becomes
 a, a norm passes through, and any other atom becomes its perspective. That clears norm(a / t - u), weights typed as
@@ -6,155 +6,173 @@ x / sum(x), and t * log(1 + x / t).
 """
 
 import cvxpy as cp
-import numpy as np
 
 from dfp.analysis import atoms
-from dfp.analysis.rewrites.rewriter import Rewriter
-from dfp.analysis.tree import Expression, children, nodes, same, varies
+from dfp.analysis.homogeneity import DEGREE_ONE
+from dfp.analysis.rewrites.contract import Rewrite
+from dfp.analysis.rewrites.patterns import factor_orders, is_inner_product, scaled_by, unpromoted, without_constant
+from dfp.analysis.signs import Signs
+from dfp.analysis.tree import Expression, children, flat, nodes, outside_quotients, reshaped, same, varies
 
-_DEGREE_ONE = (
-    atoms.Pnorm,
-    cp.norm1,
-    cp.norm_inf,
-    cp.abs,
-    cp.max,
-    cp.min,
-    cp.maximum,
-    cp.minimum,
-    cp.sum_largest,
-    cp.cummax,
-)
+_MOST_POWER_ENTRIES = 50  # the perspective of a power takes an atom for each
+_ENTRY_BY_ENTRY = (atoms.Elementwise, atoms.Add, atoms.Neg, atoms.Multiply, atoms.Div)
 
 
-def norm_over_denominator(node: Expression, rewriter: Rewriter) -> Expression | None:
-    """norm(a / d - u) -> norm(a - u d) / d"""
-    if node.args[0].size < 2 or (t := _common_denominator([node])) is None or t.size > 1:
+def norm_over_denominator(node: Expression, signs: Signs) -> Rewrite | None:
+    """norm(a / t - u) -> norm(a - u t) / t"""
+    if node.args[0].size < 2:
         return None
-    if (top := _times(node, t)) is None or not top.is_dcp() or not (sign := rewriter.signs.proved(t)):
+    scale = _shared_denominator([node])
+    if scale is None or scale.size > 1:
         return None
-    cleared = top / (sign * t if sign < 0 else t)
-    rewriter.reported[id(cleared)] = [rewriter.typed(part) for part in nodes([node], varies) if atoms.is_quotient(part)]
-    return cleared
+    numerator = _cleared(node, scale)
+    if numerator is None or not numerator.is_dcp():
+        return None
+    sign = signs.proved(scale)
+    if not sign:
+        return None
+    if sign < 0:
+        scale = -scale
+    return Rewrite(numerator / scale, reported=list(filter(atoms.is_quotient, nodes([node], varies))))
 
 
-def common_denominator(node: Expression, rewriter: Rewriter) -> Expression | None:
+def common_denominator(node: Expression, signs: Signs) -> Rewrite | None:
     """f(x / t) / g(x / t) -> (t f(x / t)) / (t g(x / t))"""
-    if not atoms.is_quotient(node) or (t := _common_denominator(node.args)) is None:
+    if not atoms.is_quotient(node):
         return None
-    top, bottom = (_times(part, t) for part in node.args)
-    if top is None or bottom is None or rewriter.signs.proved(t) <= 0:
+    scale = _shared_denominator(node.args)
+    if scale is None:
         return None
-    rewriter.nonzero.append(t)
-    return rewriter.again(top / bottom)
+    numerator = _cleared(node.args[0], scale)
+    denominator = _cleared(node.args[1], scale)
+    if numerator is None or denominator is None or signs.proved(scale) <= 0:
+        return None
+    quotient = numerator / denominator
+    return Rewrite(quotient, nonzero=[scale], again=[quotient])
 
 
-def perspective(node: Expression, rewriter: Rewriter) -> Expression | None:
+def perspective(node: Expression, signs: Signs) -> Rewrite | None:
     """t * f(x / t) -> the perspective of f"""
-    inner = not isinstance(node, atoms.Multiply)
-    if not all(map(varies, node.args)) or (inner and any(arg.ndim != 1 for arg in node.args)):
-        return None
-    for factor, other in (node.args, node.args[::-1]):
-        scale, factor = without_constant(factor)
-        if (t := _common_denominator([other])) is None or not same(t, unpromoted(factor)):
+    for factor, function in factor_orders(node):
+        scale = _shared_denominator([function])
+        if scale is None:
             continue
-        if (product := _times(other, t)) is not None and rewriter.signs.proved(t) > 0:
-            rewriter.nonzero.append(t)
-            product = product if scale is None else cp.multiply(scale, product)
-            return cp.sum(product) if inner else product
+        constant, rest = without_constant(factor)
+        if not same(scale, unpromoted(rest)):
+            continue
+        product = _cleared(function, scale)
+        if product is None or signs.proved(scale) <= 0:
+            continue
+        product = scaled_by(constant, product)
+        if is_inner_product(node):
+            product = cp.sum(product)
+        return Rewrite(product, nonzero=[scale])
     return None
 
 
-def degree(root: Expression) -> float | None:
-    """The k with e(s x) = s^k e(x) for s > 0. NaN stands for any, as for zero; None if there is none."""
-    known: dict[int, float | None] = {}
-    for node in nodes([root], varies):
-        parts = [known[id(arg)] for arg in children(node)] if varies(node) else []
-        if not varies(node):
-            known[id(node)] = np.nan if node.is_zero() else 0.0
-        elif isinstance(node, cp.Variable):
-            known[id(node)] = 1.0
-        else:
-            known[id(node)] = None if None in parts or not parts else _degree_of(node, parts)  # type: ignore[arg-type]
-    return known[id(root)]
-
-
-def _degree_of(node: Expression, parts: list[float]) -> float | None:
-    if isinstance(node, (atoms.MatMul, atoms.Div)):
-        return parts[0] + (parts[1] if isinstance(node, atoms.MatMul) else -parts[1])
-    if isinstance(node, (atoms.QuadForm, atoms.QuadOverLin)):
-        return 2 * parts[0] - parts[1] * isinstance(node, atoms.QuadOverLin)
-    if (p := atoms.exponent(node)) is not None:
-        return round(p * parts[0], 9)
-    if len(distinct := {part for part in parts if part == part}) != 1:
+def _shared_denominator(roots: list[Expression]) -> Expression | None:
+    """The affine denominator of all the outermost quotients, if they have the same one."""
+    quotients = filter(atoms.is_quotient, nodes(roots, outside_quotients))
+    denominators = [unpromoted(quotient.args[1]) for quotient in quotients]
+    if not denominators or not denominators[0].is_affine():
         return None
-    linear = isinstance(node, (atoms.AffineAtom, atoms.GeoMean, *_DEGREE_ONE))
-    return distinct.pop() if linear or distinct == {0.0} else None
+    if all(same(denominators[0], other) for other in denominators[1:]):
+        return denominators[0]
+    return None
 
 
-def without_constant(node: Expression) -> tuple[Expression | None, Expression]:
-    """(c, e) with node = c * e, elementwise. None stands for 1."""
-    scale = None
-    while isinstance(node, (atoms.Multiply, atoms.Div, atoms.Neg)) and varies(node) and atoms.is_linear_atom(node):
-        inner = next(arg for arg in node.args if varies(arg))
-        if inner.shape != node.shape:
-            break
-        scale = node.copy(
-            [
-                (cp.Constant(np.ones(inner.shape)) if scale is None else scale) if arg is inner else arg
-                for arg in node.args
-            ]
-        )
-        node = inner
-    return scale, node
+def _cleared(root: Expression, scale: Expression) -> Expression | None:
+    """scale * root with no quotient over the scale left, or None. A vector scale goes entry by entry."""
+    if not varies(root):
+        return _cleared_constant(root, scale)
+    products: dict[int, Expression] = {}
+    for node in filter(varies, nodes([root], outside_quotients)):
+        product = _cleared_node(node, scale, products)
+        if product is None:
+            return None
+        products[id(node)] = product
+    return products[id(root)]
 
 
-def unpromoted(node: Expression) -> Expression:
-    return node.args[0] if isinstance(node, atoms.Promote) else node
+def _cleared_constant(constant: Expression, scale: Expression) -> Expression:
+    if constant.is_zero():
+        return constant
+    return cp.multiply(constant, scale)
 
 
-def _common_denominator(roots: list[Expression]) -> Expression | None:
-    quotients = nodes(roots, lambda node: varies(node) and not atoms.is_quotient(node))
-    found = [unpromoted(node.args[1]) for node in quotients if atoms.is_quotient(node)]
-    return found[0] if found and found[0].is_affine() and all(same(found[0], other) for other in found[1:]) else None
-
-
-def _times(root: Expression, t: Expression) -> Expression | None:
-    """t * root with no quotient left, or None. A vector t goes entry by entry."""
-    known: dict[int, Expression | None] = {}
-
-    def scaled(arg: Expression) -> Expression | None:
-        return known[id(arg)] if varies(arg) else arg if arg.is_zero() else cp.multiply(arg, t)
-
-    for node in nodes([root], lambda node: varies(node) and not atoms.is_quotient(node)):
-        if not varies(node):
-            continue
-        if atoms.is_quotient(node):
-            known[id(node)] = node.args[0] if node.args[0].shape == node.shape else None
-        elif not children(node) or (t.size > 1 and (node.shape != t.shape or not isinstance(node, _BY_ENTRY))):
-            known[id(node)] = None
-        else:
-            as_factor = isinstance(node, (atoms.MatMul, atoms.Div, atoms.QuadOverLin))
-            args = [arg if as_factor and not varies(arg) else scaled(arg) for arg in node.args]
-            known[id(node)] = None if any(arg is None for arg in args) else _perspective_of(node, args, t)
-    return scaled(root)
-
-
-_BY_ENTRY = (atoms.Elementwise, atoms.Add, atoms.Neg, atoms.Multiply, atoms.Div)
-
-
-def _perspective_of(node: Expression, args: list[Expression], t: Expression) -> Expression | None:
-    if atoms.is_linear_atom(node) or isinstance(node, (*_DEGREE_ONE, atoms.GeoMean)):
+def _cleared_node(node: Expression, scale: Expression, products: dict[int, Expression]) -> Expression | None:
+    """scale * node, given that product for each of its arguments that vary."""
+    if atoms.is_quotient(node):
+        numerator = node.args[0]
+        return numerator if numerator.shape == node.shape else None
+    if not children(node):
+        return None
+    if scale.size > 1 and (node.shape != scale.shape or not isinstance(node, _ENTRY_BY_ENTRY)):
+        return None
+    args = [_cleared_argument(node, arg, scale, products) for arg in node.args]
+    if atoms.is_linear_atom(node) or isinstance(node, DEGREE_ONE):
         return node.copy(args)
-    u, p = args[0], atoms.exponent(node)
-    spread = t if t.shape == u.shape else cp.broadcast_to(cp.reshape(t, (), order="F"), u.shape)
-    if isinstance(node, cp.log):
-        return -cp.rel_entr(spread, spread + u if isinstance(node, cp.log1p) else u)
-    if isinstance(node, cp.entr):
-        return -cp.rel_entr(u, spread)
-    if isinstance(node, atoms.QuadOverLin) and node.size == 1 and not varies(node.args[1]):
-        return cp.quad_over_lin(u, node.args[1] * t)
-    if p is None or u.size > 50 or not (p == 2 or 0 < p < 1):
+    build = _PERSPECTIVES[type(node)]
+    if build is None:
         return None
-    pairs = zip(*(cp.reshape(part, (u.size,), order="F") for part in (u, spread)), strict=True)
-    entries = [cp.quad_over_lin(a, b) if p == 2 else cp.geo_mean(cp.hstack([a, b]), [p, 1 - p]) for a, b in pairs]
-    return cp.reshape(cp.hstack(entries), node.shape, order="F")
+    return build(node, args[0], scale)
+
+
+def _cleared_argument(
+    node: Expression, arg: Expression, scale: Expression, products: dict[int, Expression]
+) -> Expression:
+    if varies(arg):
+        return products[id(arg)]
+    if isinstance(node, (atoms.MatMul, atoms.Div, atoms.QuadOverLin)):
+        return arg  # a constant factor scales with nothing
+    return _cleared_constant(arg, scale)
+
+
+def _spread(scale: Expression, like: Expression) -> Expression:
+    if scale.shape == like.shape:
+        return scale
+    return cp.broadcast_to(reshaped(scale, ()), like.shape)
+
+
+def _perspective_of_log(node: Expression, argument: Expression, scale: Expression) -> Expression:
+    """t log(u / t) = -rel_entr(t, u)"""
+    scale = _spread(scale, argument)
+    if isinstance(node, cp.log1p):
+        argument = scale + argument
+    return -cp.rel_entr(scale, argument)
+
+
+def _perspective_of_entropy(node: Expression, argument: Expression, scale: Expression) -> Expression:
+    """t entr(u / t) = -rel_entr(u, t)"""
+    return -cp.rel_entr(argument, _spread(scale, argument))
+
+
+def _perspective_of_squares(node: Expression, argument: Expression, scale: Expression) -> Expression | None:
+    """t |u / t|^2 / c = quad_over_lin(u, c t)"""
+    if node.size != 1 or varies(node.args[1]):
+        return None
+    return cp.quad_over_lin(argument, node.args[1] * scale)
+
+
+def _perspective_of_power(node: Expression, argument: Expression, scale: Expression) -> Expression | None:
+    """t (u / t)^2 = quad_over_lin(u, t), and for p < 1, t (u / t)^p is a weighted geometric mean of u and t."""
+    power = atoms.exponent(node)
+    if power is None or argument.size > _MOST_POWER_ENTRIES or not (power == 2 or 0 < power < 1):
+        return None
+    pairs = zip(flat(argument), flat(_spread(scale, argument)), strict=True)
+    if power == 2:
+        entries = [cp.quad_over_lin(*pair) for pair in pairs]
+    else:
+        entries = [cp.geo_mean(cp.hstack(pair), [power, 1 - power]) for pair in pairs]
+    return reshaped(cp.hstack(entries), node.shape)
+
+
+# Each takes the atom f, its first argument u already multiplied by t, and t. It gives t f(u / t).
+_PERSPECTIVES = atoms.Table(
+    {
+        cp.log: _perspective_of_log,
+        cp.entr: _perspective_of_entropy,
+        atoms.QuadOverLin: _perspective_of_squares,
+        atoms.Power: _perspective_of_power,
+    }
+)

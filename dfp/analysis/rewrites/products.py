@@ -1,78 +1,119 @@
-"""Products: factors of quotients that cancel, and two concave factors that cannot be negative."""
+"""Rules for products: factors of quotients that cancel, and two concave factors that cannot be negative."""
 
 from functools import reduce
+from typing import NamedTuple
 
 import cvxpy as cp
 
 from dfp.analysis import atoms
-from dfp.analysis.rewrites.homogeneous import unpromoted
-from dfp.analysis.rewrites.rewriter import Rewriter
-from dfp.analysis.tree import Expression, same, varies
+from dfp.analysis.rewrites.contract import Rewrite
+from dfp.analysis.rewrites.patterns import unpromoted
+from dfp.analysis.signs import Signs
+from dfp.analysis.tree import Expression, reshaped, same, varies
 
 
-def cancel_factors(node: Expression, rewriter: Rewriter) -> Expression | None:
+class _Factor(NamedTuple):
+    """One factor of a chain of products and quotients."""
+
+    node: Expression
+    is_below: bool  # whether it ends up in the denominator
+    is_divisor: bool  # whether it was divided by on the way, and so cannot be zero
+
+
+def cancel_factors(node: Expression, signs: Signs) -> Rewrite | None:
     """(a / b) * (b / c) -> a / c,   (a / t) / (b / t) -> a / b"""
-    if not isinstance(node, (atoms.Multiply, atoms.Div)) or not all(map(varies, node.args)):
+    if not all(map(varies, node.args)):
         return None
-    tops, bottoms, divisors = _factors(node)
-    count = len(tops)
-    for bottom in [part for part in bottoms if varies(part)]:
-        if (
-            twin := next((i for i, top in enumerate(tops) if same(unpromoted(top), unpromoted(bottom))), None)
-        ) is not None:
-            del tops[twin]
-            bottoms = _without(bottoms, bottom)
-    if len(tops) == count or any(sum(map(varies, side)) > 1 for side in (tops, bottoms)):
+    factors = _factors(node)
+    above, below = _cancelled(factors)
+    if len(above) + len(below) == len(factors) or _several_vary(above) or _several_vary(below):
         return None
-    top, bottom = (reduce(cp.multiply, side) if side else cp.Constant(1.0) for side in (tops, bottoms))
-    if (result := top / bottom).shape != node.shape:
+    quotient = _product(above) / _product(below)
+    if quotient.shape != node.shape:
         return None
-    rewriter.nonzero += [part for part in divisors if varies(part) and not any(part is kept for kept in bottoms)]
-    return rewriter.again(result)
+    return Rewrite(quotient, nonzero=_lost_divisors(factors, below), again=[quotient])
 
 
-def concave_product(node: Expression, rewriter: Rewriter) -> Expression | None:
+def concave_product(node: Expression, signs: Signs) -> Rewrite | None:
     """a * b -> square(geo_mean(a, b)), for concave scalars that cannot be negative"""
-    if (
-        not isinstance(node, atoms.Multiply)
-        or node.size > 1
-        or not all(varies(arg) and arg.is_concave() for arg in node.args)
-    ):
+    if node.size > 1 or not _has_distinct_concave_factors(node):
         return None
-    if same(*node.args) or not all(rewriter.signs.proved(arg) > 0 for arg in node.args):
+    if not all(signs.proved(factor) > 0 for factor in node.args):
         return None
-    rewriter.products.append(product := cp.square(cp.geo_mean(cp.hstack(node.args))))
-    return cp.reshape(product, node.shape, order="F") if node.shape else product
+    product = cp.square(cp.geo_mean(cp.hstack(node.args)))
+    return Rewrite(reshaped(product, node.shape), product=product)
 
 
-def product_as_ratio(node: Expression, rewriter: Rewriter) -> Expression | None:
+def product_as_ratio(node: Expression, signs: Signs) -> Rewrite | None:
     """a * b -> a / inv_pos(b), for concave factors of which a is not negative and b is positive"""
-    if not isinstance(node, atoms.Multiply) or not all(varies(arg) and arg.is_concave() for arg in node.args):
+    if not _has_distinct_concave_factors(node):
         return None
-    for a, b in (node.args, node.args[::-1]):
-        if not same(a, b) and rewriter.signs.is_positive(b) and rewriter.signs.proved(a) > 0:
-            return a / cp.inv_pos(b)
+    for numerator, other in (node.args, node.args[::-1]):
+        if signs.is_positive(other) and signs.proved(numerator) > 0:
+            return Rewrite(numerator / cp.inv_pos(other))
     return None
 
 
-def _without(parts: list[Expression], part: Expression) -> list[Expression]:
-    at = next(i for i, other in enumerate(parts) if other is part)
-    return parts[:at] + parts[at + 1 :]
+def _has_distinct_concave_factors(node: Expression) -> bool:
+    return all(varies(factor) and factor.is_concave() for factor in node.args) and not same(*node.args)
 
 
-def _factors(root: Expression) -> tuple[list[Expression], list[Expression], list[Expression]]:
-    """The factors above the line and below it, and all that were divided by on the way."""
-    sides: tuple[list[Expression], list[Expression]] = [], []
-    divisors, stack = [], [(root, 0, False)]
+def _factors(root: Expression) -> list[_Factor]:
+    """The factors from left to right, through elementwise products and quotients."""
+    factors = []
+    stack = [_Factor(root, is_below=False, is_divisor=False)]
     while stack:
-        node, side, divides = stack.pop()
-        inner = node.args[0] if isinstance(node, atoms.Indexing) else None
-        if inner is not None and atoms.is_quotient(inner) and all(arg.shape == inner.shape for arg in inner.args):
-            node = node.copy([inner.args[0]]) / node.copy([inner.args[1]])
-        if isinstance(node, (atoms.Multiply, atoms.Div)) and varies(node):
-            turns = isinstance(node, atoms.Div)
-            stack += [(node.args[1], side ^ turns, divides or turns), (node.args[0], side, divides)]
+        factor = stack.pop()
+        node = _entry_as_quotient(factor.node)
+        if not isinstance(node, (atoms.Multiply, atoms.Div)) or not varies(node):
+            factors.append(factor)
+            continue
+        left, right = node.args
+        if isinstance(node, atoms.Div):
+            stack.append(_Factor(right, is_below=not factor.is_below, is_divisor=True))
         else:
-            sides[side].append(node)
-            divisors += [node] * divides
-    return *sides, divisors
+            stack.append(factor._replace(node=right))
+        stack.append(factor._replace(node=left))
+    return factors
+
+
+def _entry_as_quotient(node: Expression) -> Expression:
+    """(a / b)[i] as a[i] / b[i]. Anything else stays."""
+    if not isinstance(node, atoms.Indexing) or not atoms.is_quotient(node.args[0]):
+        return node
+    numerator, denominator = node.args[0].args
+    if numerator.shape != denominator.shape:
+        return node
+    return node.copy([numerator]) / node.copy([denominator])
+
+
+def _cancelled(factors: list[_Factor]) -> tuple[list[Expression], list[Expression]]:
+    """The factors that are left above the line and below it, once those that are on both sides are gone."""
+    above = [factor.node for factor in factors if not factor.is_below]
+    below = []
+    for factor in factors:
+        if not factor.is_below:
+            continue
+        twins = [i for i, other in enumerate(above) if same(unpromoted(other), unpromoted(factor.node))]
+        if twins and varies(factor.node):
+            del above[twins[0]]
+        else:
+            below.append(factor.node)
+    return above, below
+
+
+def _lost_divisors(factors: list[_Factor], below: list[Expression]) -> list[Expression]:
+    """The factors that vary, and were divided by but no longer are."""
+    remaining = set(map(id, below))
+    divisors = [factor.node for factor in factors if factor.is_divisor]
+    return [divisor for divisor in divisors if varies(divisor) and id(divisor) not in remaining]
+
+
+def _several_vary(factors: list[Expression]) -> bool:
+    return sum(map(varies, factors)) > 1
+
+
+def _product(factors: list[Expression]) -> Expression:
+    if not factors:
+        return cp.Constant(1.0)
+    return reduce(cp.multiply, factors)

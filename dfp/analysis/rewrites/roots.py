@@ -1,4 +1,4 @@
-"""Roots and powers. The p-th root of a convex function of degree p that is never negative is convex."""
+"""Rules for roots and powers. The p-th root of a convex function of degree p that is never negative is convex."""
 
 from fractions import Fraction
 
@@ -7,101 +7,163 @@ import numpy as np
 
 from dfp.analysis import atoms
 from dfp.analysis.linear import expand
+from dfp.analysis.rewrites.contract import Rewrite
 from dfp.analysis.rewrites.factors import Indefinite
 from dfp.analysis.rewrites.quadratics import square_root
-from dfp.analysis.rewrites.rewriter import Rewriter
-from dfp.analysis.tree import Expression, flat, varies
+from dfp.analysis.signs import Signs
+from dfp.analysis.tree import Expression, flat, nodes, reshaped, varies
 from dfp.program.functions import is_even_power
 
+_LARGEST_DENOMINATOR = 1000  # of the fraction that an exponent such as 1 / 3 is taken to be
 
-def root_of_powers(node: Expression, rewriter: Rewriter) -> Expression | None:
+
+def root_of_powers(node: Expression, signs: Signs) -> Rewrite | None:
     """mean(u ** p) ** (1 / p) -> a norm of u,   sqrt(maximum(q1, q2)) -> the largest of two norms"""
-    p = atoms.exponent(node)
-    if p is None or not 0 < p < 1 or node.is_dcp():
+    power = atoms.exponent(node)
+    if power is None or not 0 < power < 1 or node.is_dcp():
         return None
-    return root(node.args[0], float(1 / Fraction(p).limit_denominator(1000)), rewriter)
+    degree = float(1 / Fraction(power).limit_denominator(_LARGEST_DENOMINATOR))
+    root = convex_root(node.args[0], degree)
+    if root is None:
+        return None
+    return Rewrite(root, constraints=_domains_of_powers(node, degree))
 
 
-def ratio_of_powers(node: Expression, rewriter: Rewriter) -> Expression | None:
+def ratio_of_powers(node: Expression, signs: Signs) -> Rewrite | None:
     """N / D -> (n / d) ** p, where both are p-th powers;   sum_squares(a) / square(b) -> sum_squares(a / b)"""
-    top, bottom = node.args
-    if (
-        not atoms.is_quotient(node)
-        or top.is_affine()
-        or bottom.is_affine()
-        or not (top.is_convex() and bottom.is_convex())
-    ):
+    if not all(part.is_convex() and not part.is_affine() for part in node.args):
         return None
-    p = next((atoms.exponent(term) or 2.0 for _, term in expand(top, np.ones(top.size)).terms), 2.0)
-    if p <= 1 or (n := root(top, p, rewriter)) is None or (d := root(bottom, p, rewriter)) is None:
+    power = _leading_power(node.args[0])
+    if power <= 1:
         return None
-    if is_even_power(p) and (line := _inside_abs(d)) is not None:
-        if (a := _inside_abs(n)) is not None:
-            return cp.power(a / line, int(p))
-        vector = _inside_norm(n)
-        if p == 2 and vector is not None and not rewriter.signs.proved(line):
-            return cp.sum_squares(vector / line)
-        sign = rewriter.signs.proved(line)
-        d = atoms.NonnegWrap(sign * line) if sign else d
-    return cp.power(rewriter.again(rewriter.trace(n / d, node)), p)
+    numerator = convex_root(node.args[0], power)
+    if numerator is None:
+        return None
+    denominator = convex_root(node.args[1], power)
+    if denominator is None:
+        return None
+    line = _inside_modulus(denominator) if is_even_power(power) else None
+    if line is not None:
+        return _even_power_over_line(node, numerator, denominator, line, power, signs)
+    return _power_of_quotient(numerator / denominator, power, _domains_of_powers(node, power))
 
 
-def root(node: Expression, p: float, rewriter: Rewriter) -> Expression | None:
-    """A convex expression that equals node ** (1 / p)."""
-    if atoms.exponent(node) == p and node.args[0].is_dcp():
+def _domains_of_powers(root: Expression, power: float) -> list[cp.Constraint]:
+    if is_even_power(power):
+        return []
+    bases = [node.args[0] for node in nodes([root], varies) if atoms.exponent(node) == power]
+    return [base >= 0 for base in bases if not base.is_nonneg()]
+
+
+def _leading_power(node: Expression) -> float:
+    """The exponent of the first term. A term that is no power is taken for a quadratic."""
+    terms = expand(node, np.ones(node.size)).terms
+    power = atoms.exponent(terms[0].node) if terms else None
+    return power or 2.0
+
+
+def _power_of_quotient(quotient: Expression, power: float, constraints: list[cp.Constraint]) -> Rewrite:
+    return Rewrite(cp.power(quotient, power), constraints=constraints, quotient=quotient, again=[quotient])
+
+
+def _even_power_over_line(
+    node: Expression, numerator: Expression, modulus: Expression, line: Expression, power: float, signs: Signs
+) -> Rewrite:
+    """(n / |b|) ** p, for an even p and an affine b. The power makes the modulus needless."""
+    affine = _inside_modulus(numerator)
+    if affine is not None:
+        return Rewrite(cp.power(affine / line, int(power)))
+    sign = signs.proved(line)
+    if sign:
+        return _power_of_quotient(numerator / atoms.NonnegWrap(sign * line), power, [])
+    vector = _inside_norm(numerator)
+    if power == 2 and vector is not None:
+        return Rewrite(cp.sum_squares(vector / line))
+    return _power_of_quotient(numerator / modulus, power, [])
+
+
+def convex_root(node: Expression, power: float) -> Expression | None:
+    """A convex expression that equals node ** (1 / power) all over the node's domain."""
+    if atoms.exponent(node) == power and node.args[0].is_dcp():
         base = node.args[0]
-        rewriter.domain += [base >= 0] if not is_even_power(p) and not base.is_nonneg() else []
         return base if base.is_nonneg() else cp.abs(base)
     if not varies(node):
-        return cp.power(node, 1 / p) if node.is_nonneg() else None
+        return cp.power(node, 1 / power) if node.is_nonneg() else None
     if isinstance(node, (cp.maximum, cp.max, *atoms.Selections)):
-        parts = [root(arg, p, rewriter) for arg in node.args]
-        return None if any(part is None for part in parts) else node.copy(parts)
-    if node.size == 1 and atoms.is_linear_atom(node) and (norm := _norm_of_roots(node, p, rewriter)) is not None:
-        return cp.reshape(norm, node.shape, order="F") if node.shape else norm
+        return _atom_of_roots(node, power)
+    return _root_of_sum(node, power)
+
+
+def _atom_of_roots(node: Expression, power: float) -> Expression | None:
+    """A root passes through an atom that only picks entries."""
+    roots = [convex_root(arg, power) for arg in node.args]
+    if any(root is None for root in roots):
+        return None
+    return node.copy(roots)
+
+
+def _root_of_sum(node: Expression, power: float) -> Expression | None:
+    """The root of a weighted sum of powers, or else of any quadratic."""
+    if node.size == 1 and atoms.is_linear_atom(node):
+        norm = _norm_of_roots(node, power)
+        if norm is not None:
+            return reshaped(norm, node.shape)
+    if power != 2:
+        return None
     try:
-        found = square_root(node) if p == 2 else None
+        return square_root(node)
     except Indefinite:
         return None
-    rewriter.uses_parameters |= found is not None and found.uses_parameters
-    return found and found.norm
 
 
-def _norm_of_roots(node: Expression, p: float, rewriter: Rewriter) -> Expression | None:
-    total, parts = expand(node, np.ones(1)), []
-    for weights, term in total.terms:
-        if weights.min() < 0 or (part := root(term, p, rewriter)) is None:
-            return None
-        parts.append(
-            cp.multiply(weights ** (1 / p), flat(part)) if part.size > 1 else float(weights[0] ** (1 / p)) * part
-        )
-    if total.constant < 0 or not parts:
+def _norm_of_roots(node: Expression, power: float) -> Expression | None:
+    """The p-norm of the roots of a sum's terms."""
+    combination = expand(node, np.ones(1))
+    if combination.constant < 0 or not combination.terms:
         return None
-    rewriter.uses_parameters |= total.uses_parameters
-    parts += [cp.Constant(total.constant ** (1 / p))] * bool(total.constant)
-    return parts[0] if len(parts) == 1 and parts[0].size == 1 else cp.pnorm(cp.hstack(list(map(flat, parts))), p)
+    parts = []
+    for weights, term in combination.terms:
+        root = convex_root(term, power) if weights.min() >= 0 else None
+        if root is None:
+            return None
+        parts.append(_weighted(weights ** (1 / power), root))
+    if combination.constant:
+        parts.append(cp.Constant(combination.constant ** (1 / power)))
+    if len(parts) == 1 and parts[0].size == 1:
+        return parts[0]
+    return cp.pnorm(cp.hstack([flat(part) for part in parts]), power)
 
 
-def _scaled(node: Expression) -> tuple[float, Expression]:
-    if node.size > 1:
-        return 1.0, node
-    total = expand(node, np.ones(1))
-    alone = len(total.terms) == 1 and not total.constant and total.terms[0][1].size == 1
-    return (float(total.terms[0][0][0]), total.terms[0][1]) if alone else (1.0, node)
+def _weighted(weights: np.ndarray, node: Expression) -> Expression:
+    if node.size == 1:
+        return float(weights[0]) * node
+    return cp.multiply(weights, flat(node))
 
 
-def _inside_abs(node: Expression) -> Expression | None:
-    """The real affine a with node = |a|."""
-    weight, term = _scaled(node)
+def _sole_term(node: Expression) -> tuple[float, Expression]:
+    """A number and an atom whose product is the node."""
+    if node.size == 1:
+        combination = expand(node, np.ones(1))
+        if len(combination.terms) == 1 and not combination.constant:
+            weights, term = combination.terms[0]
+            if term.size == 1:
+                return float(weights[0]), term
+    return 1.0, node
+
+
+def _inside_modulus(node: Expression) -> Expression | None:
+    """The real affine a with node = |a|, for a node that cannot be negative."""
     if node.is_affine():
         return node
-    return (
-        weight * term.args[0]
-        if isinstance(term, cp.abs) and term.args[0].is_affine() and term.args[0].is_real()
-        else None
-    )
+    weight, term = _sole_term(node)
+    if isinstance(term, cp.abs) and term.args[0].is_affine() and term.args[0].is_real():
+        return weight * term.args[0]
+    return None
 
 
 def _inside_norm(node: Expression) -> Expression | None:
-    weight, term = _scaled(node)
-    return weight * term.args[0] if atoms.is_euclidean_norm(term) and term.args[0].is_affine() else None
+    """The affine a with node = norm(a)."""
+    weight, term = _sole_term(node)
+    if atoms.is_euclidean_norm(term) and term.args[0].is_affine():
+        return weight * term.args[0]
+    return None

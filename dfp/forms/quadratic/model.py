@@ -1,6 +1,7 @@
 """One quadratic over another, read off the user's expressions as matrices over z = (x, 1).
 
-A complex variable has its real parts first, and then its imaginary ones.
+A complex variable has its real parts first, and then its imaginary ones. A ratio of two norms, and a comparison of
+two, are squared.
 """
 
 from typing import Any
@@ -10,25 +11,25 @@ import numpy as np
 import scipy.sparse as sp
 
 from dfp.analysis import atoms
-from dfp.analysis.linear import affine_map, expand, split_point, value_of
+from dfp.analysis.constants import value_of
+from dfp.analysis.cvxpy_state import is_unrestricted
+from dfp.analysis.linear import Columns, expand, split_point
 from dfp.analysis.outer import peel
-from dfp.analysis.rewrites.homogeneous import without_constant
+from dfp.analysis.rewrites.patterns import without_constant
 from dfp.analysis.tree import Expression, nodes, varies
 from dfp.analysis.typed import Typed
+from dfp.forms.quadratic.matrices import NotQuadratic, is_quadratic_atom, quadratic_matrix
 from dfp.program.arrays import Array
 from dfp.program.quadratic_ratio import QuadraticRatio
 
 
-class NotQuadratic(Exception):
-    """The problem is of another class."""
-
-
 def may_be_quadratic(problem: cp.Problem) -> bool:
-    """A quick test that most problems fail: one quotient, of two parts that are built with squares."""
-    quotients = [node for node in nodes([problem.objective.expr], varies) if atoms.is_quotient(node)]
+    """A quick test that most problems fail: one scalar quotient, whose numerator is built with squares."""
+    quotients = list(filter(atoms.is_quotient, nodes([problem.objective.expr], varies)))
     if len(quotients) != 1 or quotients[0].size != 1:
         return False
-    return any(_is_square(node) or atoms.is_euclidean_norm(node) for node in nodes(quotients[0].args[:1], varies))
+    numerator = quotients[0].args[0]
+    return any(is_quadratic_atom(node) or atoms.is_euclidean_norm(node) for node in nodes([numerator], varies))
 
 
 class QuadraticModel(Typed):
@@ -36,154 +37,150 @@ class QuadraticModel(Typed):
 
     def __init__(self, problem: cp.Problem) -> None:
         super().__init__(problem)
-        if any(
-            x is not None and x is not False
-            for v in self.variables
-            for name, x in v.attributes.items()
-            if name != "complex"
-        ):
+        if not all(map(is_unrestricted, self.variables)):
             raise NotQuadratic
         self.outer, core = peel(self.objective.expr)
-        total = expand(core, np.ones(1))
-        if len(total.terms) != 1 or not atoms.is_quotient(quotient := total.terms[0][1]):
+        combination = expand(core, np.ones(1))
+        if len(combination.terms) != 1 or not atoms.is_quotient(combination.terms[0].node):
             raise NotQuadratic
-        self._weight, self._constant = float(total.terms[0][0][0]), total.constant
-        kinds = [
-            isinstance(c, atoms.Equality) and not any(map(_is_square, nodes(c.args, varies))) and c.expr.is_affine()
-            for c in self.constraints
-        ]
-        curved = [c for c, linear in zip(self.constraints, kinds, strict=True) if not linear]
-        if len(curved) > 1 or not all(
-            isinstance(c, (atoms.Inequality, atoms.Equality)) and c.size == 1 for c in curved
-        ):
-            raise NotQuadratic
-        self._curved, self._width = curved, 1 + sum(v.size * (1 + v.is_complex()) for v in self.variables)
-        squares = [_squared(part) for part in quotient.args]
-        self._is_root = all(square is not None for square in squares)
-        top, bottom = (self._matrix(part) for part in (squares if self._is_root else quotient.args))
-        self.direction = self.sense * (self.outer.direction if self.outer else 1) * (1 if self._weight > 0 else -1)
-        maps = [
-            sp.csr_array(affine_map(c.expr, self.variables))
-            for c, linear in zip(self.constraints, kinds, strict=True)
-            if linear
-        ]
-        maps = [
-            part for matrix in maps for part in ((matrix.real, matrix.imag) if np.iscomplexobj(matrix) else (matrix,))
-        ]
-        equations = sp.vstack(maps).toarray() if maps else np.zeros((0, self._width))
-        limit = self._limit(curved[0]) if curved else None
-        equal = bool(curved) and isinstance(curved[0], atoms.Equality)
-        self.program = QuadraticRatio(top if self.direction > 0 else -top, bottom, equations, limit, equal)
+        weights, quotient = combination.terms[0]
+        self._weight = float(weights[0])
+        self._constant = combination.constant
+        self.direction = self.sense * int(np.sign(self._weight))
+        if self.outer is not None:
+            self.direction *= self.outer.direction
+
+        self._equations = list(filter(_is_linear_equation, self.constraints))
+        self._quadratic = _quadratic_constraint(self.constraints)
+        self._columns = Columns(self.variables)
+        squares = _both_squared(quotient.args)
+        self._is_root = squares is not None
+        self.program = self._lower(*(squares or quotient.args))
 
     def function(self, ratio: float) -> float:
+        """The objective's value where the program's ratio has this one."""
         ratio *= self.direction
-        core = self._constant + self._weight * (np.sqrt(max(ratio, 0.0)) if self._is_root else ratio)
-        return float(core) if self.outer is None else self.outer(core)
+        if self._is_root:
+            ratio = np.sqrt(max(ratio, 0.0))
+        core = float(self._constant + self._weight * ratio)
+        if self.outer is None:
+            return core
+        return self.outer(core)
 
     @property
     def bends_wrongly(self) -> bool:
-        """Whether the diagonals alone show that the usual rules refuse it."""
-        top, bottom = (matrix.diagonal()[:-1] for matrix in (self.program.numerator, self.program.denominator))
-        return bool(top.max() > 0 or (self.direction < 0 and top.min() < 0 < bottom.max()))
-
-    def duals(self, x: Array, slope: float) -> dict[int, Any]:
-        """The multipliers of real constraints, by least squares. `slope` is that of `function`."""
-        z, program = np.append(x, 1.0), self.program
-        if not self.constraints or any(c.expr.is_complex() for c in self.constraints) or not np.isfinite(slope):
-            return {}
-        n, d = program.numerator @ z, program.denominator @ z
-        gradient = 2 * slope * (n - (z @ n) / (z @ d) * d)[:-1] / (z @ d)
-        normals = [program.equations[:, :-1]]
-        for c in self._curved:
-            # If both sides were squared, the slope of each is twice its root.
-            squares = [_squared(side) for side in c.args]
-            size = 1.0 if any(square is None for square in squares) else 2 * np.sqrt(z @ (self._matrix(squares[1]) @ z))
-            normals.append(-2 * (program.limit @ z)[None, :-1] / (size or 1.0))
-        found = np.linalg.lstsq(np.vstack(normals).T, gradient, rcond=None)[0]
-        order = [c for c in self.constraints if not any(c is other for other in self._curved)] + self._curved
-        parts = np.split(found, np.cumsum([c.size for c in order]))
-        return {
-            c.id: (part if isinstance(c, atoms.Equality) else np.maximum(part, 0.0)).reshape(c.shape, order="F")
-            for c, part in zip(order, parts, strict=False)
-        }
+        """Whether the diagonals alone show that the usual rules refuse the ratio."""
+        numerator = self.program.numerator.diagonal()[:-1]
+        denominator = self.program.denominator.diagonal()[:-1]
+        if numerator.max() > 0:
+            return True
+        return bool(self.direction < 0 and numerator.min() < 0 < denominator.max())
 
     def values(self, x: Array) -> dict[int, Any]:
+        """The user's variables at a point of the program, by id."""
         return split_point(self.variables, x)
 
-    def _limit(self, constraint: cp.Constraint) -> Any:
-        """G with z' G z >= 0, or = 0, just where the constraint holds."""
-        squares = [_squared(side) for side in constraint.args]
-        sides: Any = squares if all(square is not None for square in squares) else constraint.args
-        return self._matrix(sides[1] - sides[0])
+    def duals(self, x: Array, slope: float) -> dict[int, Any]:
+        """The multipliers of real constraints by id, by least squares. `slope` is that of `function`."""
+        if not self.constraints or not np.isfinite(slope):
+            return {}
+        if any(constraint.expr.is_complex() for constraint in self.constraints):
+            return {}
+        point = np.append(x, 1.0)
+        constraints = list(self._equations)
+        normals = [self.program.equations[:, :-1]]
+        if self._quadratic is not None:
+            constraints.append(self._quadratic)
+            normals.append(self._normal(self._quadratic, point))
+        multipliers = np.linalg.lstsq(np.vstack(normals).T, slope * self._gradient(point), rcond=None)[0]
+        parts = np.split(multipliers, np.cumsum([constraint.size for constraint in constraints]))
+        duals = {}
+        for constraint, part in zip(constraints, parts, strict=False):
+            if isinstance(constraint, atoms.Inequality):
+                part = np.maximum(part, 0.0)
+            duals[constraint.id] = part.reshape(constraint.shape, order="F")
+        return duals
 
-    def _matrix(self, scalar: Expression, weights: Array | None = None) -> Any:
-        """The symmetric M with the real part of `weights @ scalar` equal to z' M z."""
-        total, last = (
-            expand(scalar, np.ones(1) if weights is None else weights),
-            sp.csr_array(np.eye(1, self._width, self._width - 1)),
-        )
-        parts = [total.constant * (last.T @ last)]
-        for weight, term in total.terms:
-            if isinstance(term, cp.real):
-                parts.append(self._matrix(term.args[0], weight.real))
-            elif _is_square(term):
-                parts.append(self._form(term, weight))
-            elif isinstance(term, (cp.Variable, cp.imag, cp.conj)) and term.is_affine():
-                row = last.T @ sp.csr_array(np.real(weight @ affine_map(term, self.variables))[None])
-                parts.append(0.5 * (row + row.T))
-            else:
-                raise NotQuadratic
-        parts = [part for part in parts if not sp.issparse(part) or part.nnz] or parts[:1]
-        return sum(parts[1:], parts[0])
+    def _lower(self, numerator: Expression, denominator: Expression) -> QuadraticRatio:
+        """The matrices. That of the quadratic constraint is G with z' G z >= 0, or = 0, just where it holds."""
+        numerator_matrix = quadratic_matrix(numerator, self._columns)
+        denominator_matrix = quadratic_matrix(denominator, self._columns)
+        if self.direction < 0:
+            numerator_matrix = -numerator_matrix
+        constraint_matrix = None
+        if self._quadratic is not None:
+            lesser, greater = _both_squared(self._quadratic.args) or self._quadratic.args
+            constraint_matrix = quadratic_matrix(greater - lesser, self._columns)
+        is_equation = isinstance(self._quadratic, atoms.Equality)
+        return QuadraticRatio(numerator_matrix, denominator_matrix, self._linear_rows(), constraint_matrix, is_equation)
 
-    def _form(self, term: Expression, weights: Array) -> Any:
-        a = term.args[0]
-        if isinstance(term, atoms.QuadForm):
-            middle = term.args[1].value
-            if isinstance(a, cp.Variable) and a.is_real() and a.size == self._width - 1 and not np.iscomplexobj(middle):
-                whole = sp.block_diag([middle, [[0.0]]], "csr") if sp.issparse(middle) else np.pad(middle, (0, 1))
-                return whole if weights[0] == 1 else weights[0].real * whole
-            left, right, middle = a, a, weights[0] * middle
-        elif isinstance(term, atoms.MatMul):
-            left, right, middle = (
-                cp.conj(a) if a.is_complex() else a,
-                term.args[1],
-                sp.diags_array(weights * np.ones(a.size)),
-            )
-        else:
-            if isinstance(term, atoms.QuadOverLin):
-                weights = weights / value_of(term.args[1]).item()
-            elif isinstance(a, cp.abs) or atoms.is_euclidean_norm(a):
-                a = a.args[0]
-            left, right, middle = a, a, sp.diags_array(weights * np.ones(a.size))
-        if not (left.is_affine() and right.is_affine()):
-            raise NotQuadratic
-        first = affine_map(left, self.variables)
-        product = (first.conj().T @ (middle @ (first if right is left else affine_map(right, self.variables)))).real
-        return 0.5 * (product + product.T)
+    def _linear_rows(self) -> Array:
+        """The linear equations, with the real and imaginary parts of a complex one apart."""
+        blocks = []
+        for equation in self._equations:
+            matrix = sp.csr_array(self._columns.affine_map(equation.expr))
+            blocks.append(matrix.real)
+            if np.iscomplexobj(matrix):
+                blocks.append(matrix.imag)
+        if not blocks:
+            return np.zeros((0, self._columns.width))
+        return sp.vstack(blocks).toarray()
+
+    def _gradient(self, point: Array) -> Array:
+        """The gradient of the program's ratio."""
+        numerator_slopes = self.program.numerator @ point
+        denominator_slopes = self.program.denominator @ point
+        denominator = point @ denominator_slopes
+        ratio = (point @ numerator_slopes) / denominator
+        return 2 * (numerator_slopes - ratio * denominator_slopes)[:-1] / denominator
+
+    def _normal(self, constraint: cp.Constraint, point: Array) -> Array:
+        """The gradient of the quadratic constraint's left side less its right, as typed."""
+        normal = -2 * (self.program.limit @ point)[None, :-1]
+        squares = _both_squared(constraint.args)
+        if squares is None:
+            return normal
+        # The slope of a square is twice its root times the root's own.
+        root = np.sqrt(point @ (quadratic_matrix(squares[1], self._columns) @ point))
+        return normal / (2 * root or 1.0)
 
 
-def _is_square(node: Expression) -> bool:
-    if isinstance(node, atoms.MatMul):
-        a, b = node.args
-        return varies(a) and varies(b) and a.size == b.size and (isinstance(node, atoms.Multiply) or node.size == 1)
-    if isinstance(node, (atoms.QuadOverLin, atoms.QuadForm)):
-        return node.size == 1 and not varies(node.args[1])
-    return atoms.exponent(node) == 2
+def _is_linear_equation(constraint: cp.Constraint) -> bool:
+    if not isinstance(constraint, atoms.Equality) or any(map(is_quadratic_atom, nodes(constraint.args, varies))):
+        return False
+    return bool(constraint.expr.is_affine())
+
+
+def _quadratic_constraint(constraints: list[cp.Constraint]) -> cp.Constraint | None:
+    """The one scalar comparison that there may be besides the linear equations. Raises NotQuadratic."""
+    others = [constraint for constraint in constraints if not _is_linear_equation(constraint)]
+    if not others:
+        return None
+    if len(others) > 1 or not isinstance(others[0], atoms.Comparisons) or others[0].size != 1:
+        raise NotQuadratic
+    return others[0]
+
+
+def _both_squared(pair: list[Expression]) -> list[Expression] | None:
+    squares = [_squared(side) for side in pair]
+    if any(square is None for square in squares):
+        return None
+    return squares
 
 
 def _squared(node: Expression) -> Expression | None:
     """The square of a norm, a modulus, a root or a constant, none of which is negative."""
-    scale, inner = without_constant(node)
     if not varies(node):
         return cp.square(node) if (value_of(node) >= 0).all() else None
-    if scale is not None and not (value_of(scale) > 0).all():
+    scale, inner = without_constant(node)
+    if atoms.exponent(inner) == 0.5:
+        square = inner.args[0]
+    elif isinstance(inner, cp.abs) or atoms.is_euclidean_norm(inner):
+        square = cp.square(inner)
+    else:
         return None
-    square = (
-        inner.args[0]
-        if atoms.exponent(inner) == 0.5
-        else cp.square(inner)
-        if isinstance(inner, cp.abs) or atoms.is_euclidean_norm(inner)
-        else None
-    )
-    return square if scale is None or square is None else cp.square(scale) * square
+    if scale is None:
+        return square
+    if not (value_of(scale) > 0).all():
+        return None
+    return cp.square(scale) * square

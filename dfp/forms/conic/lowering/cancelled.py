@@ -18,16 +18,27 @@ from dfp.program.tolerances import ROUNDING, SOLVER_NOISE
 
 
 def without_cancelled(rows: Matrix, typed: Typed, by_constraint: Callable[[Array], dict[int, Any]]) -> Matrix:
-    """`by_constraint` lays a number for each row out as the constraints' entries, complex where they are."""
+    """The rows with those emptied. `by_constraint` lays a number for each row out as the constraints' entries."""
     sizes = arrays.row_max(rows)
-    if not (suspect := (sizes > 0) & (sizes < SOLVER_NOISE)).any():
+    suspect = (sizes > 0) & (sizes < SOLVER_NOISE)
+    if not suspect.any():
         return rows
-    numbers, kept = by_constraint(np.where(suspect, 1.0 + np.arange(len(sizes)), 0.0)), np.ones(len(sizes))
+    # Number the suspect rows from 1, and see at which entry of which constraint each number ends up.
+    labels = by_constraint(np.where(suspect, 1.0 + np.arange(len(sizes)), 0.0))
+    factors = np.ones(len(sizes))
     terms = Terms(Values(), lambda _, size: 1 + size)
-    with holding(typed.variables, {v.id: np.zeros(v.shape) for v in typed.variables}):
-        for c in typed.constraints:
-            if isinstance(c, (atoms.Inequality, atoms.Equality)) and c.id in numbers and c.expr.is_affine():
-                for part in (np.real, np.imag):
-                    which = np.round(np.abs(part(numbers[c.id]))).astype(int).reshape(c.shape) - 1
-                    kept[which[(which >= 0) & (sizes[which] <= ROUNDING * terms(c.expr))]] = 0.0
-    return arrays.without_zeros(arrays.scale_rows(rows, kept))
+    origin = {variable.id: np.zeros(variable.shape) for variable in typed.variables}
+    with holding(typed.variables, origin):
+        for constraint in typed.constraints:
+            if constraint.id not in labels or not _is_affine_comparison(constraint):
+                continue
+            rounding = ROUNDING * terms(constraint.expr)
+            for part in (np.real, np.imag):
+                places = np.round(np.abs(part(labels[constraint.id]))).astype(int).reshape(constraint.shape) - 1
+                is_rounding = (places >= 0) & (sizes[places] <= rounding)
+                factors[places[is_rounding]] = 0.0
+    return arrays.without_zeros(arrays.scale_rows(rows, factors))
+
+
+def _is_affine_comparison(constraint: Any) -> bool:
+    return isinstance(constraint, atoms.Comparisons) and constraint.expr.is_affine()

@@ -1,6 +1,6 @@
 """The numbers of CVXPY's cone program, as rows over (1, x), and as a function of the parameters."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,62 +10,110 @@ from dfp.program.arrays import Array, Matrix
 from dfp.program.cones import Cone, Cones
 
 
-def read(data: dict[str, Any], offset: Any) -> tuple[Matrix, Array]:
+class ConeData(NamedTuple):
     """The rows of b - A x, and the cost to maximise."""
-    a, b = sp.csc_array(data["A"]), data["b"]
-    parts = np.concatenate([b, -a.data]), np.concatenate([np.arange(len(b)), a.indices])
-    columns = sp.csc_array((*parts, np.concatenate([[0], a.indptr + len(b)])), shape=(len(b), a.shape[1] + 1))
-    return columns.tocsr(), -np.concatenate([np.ravel(offset), data["c"]])
+
+    matrix: Matrix
+    cost: Array
 
 
-def rotate(cones: tuple[Cone, ...], conic: Matrix) -> tuple[Cones, Matrix | None]:
-    """The cones with each (a + b, a - b, 2w) as the rotated (a, b, w), and the map of the rows that does it."""
+class Rotated(NamedTuple):
+    """Cones, and the map of their rows that rotated some of them, or None."""
+
+    cones: Cones
+    rotation: Matrix | None
+
+
+class Tensor(NamedTuple):
+    """CVXPY's map from parameters to the matrix: entry (row, column) gains `data` times the parameter `source`.
+
+    The last of the `source_count` sources is the constant 1.
+    """
+
+    row: Array
+    column: Array
+    source: Array
+    data: Array
+    source_count: int
+
+
+def read(data: dict[str, Any], offset: Any) -> ConeData:
+    """The numbers from `get_problem_data`, with the constants moved to column 0."""
+    slopes = sp.csc_array(data["A"])
+    constants = data["b"]
+    height = len(constants)
+    entries = np.concatenate([constants, -slopes.data])
+    rows = np.concatenate([np.arange(height), slopes.indices])
+    starts = np.concatenate([[0], slopes.indptr + height])
+    matrix = sp.csc_array((entries, rows, starts), shape=(height, slopes.shape[1] + 1))
+    return ConeData(matrix.tocsr(), -np.concatenate([np.ravel(offset), data["c"]]))
+
+
+def read_tensor(stuffed: Any, height: int, width: int) -> Tensor:
+    """The tensor of a parametrised cone program, whose own rows run through [A, b] column by column."""
+    tensor = sp.coo_array(stuffed.A)
+    column, row = np.divmod(tensor.row.astype(np.int64), max(height, 1))
+    return Tensor(row, (column + 1) % width, tensor.col, tensor.data, tensor.shape[1])
+
+
+def parameter_values(stuffed: Any, count: int, constant: float) -> Array:
+    """The present value of each of the tensor's sources, with `constant` for the last."""
+    values = np.full(count, constant)
+    for parameter in stuffed.parameters:
+        start = stuffed.param_id_to_col[parameter.id]
+        values[start : start + parameter.size] = np.ravel(parameter.value, order="F")
+    return values
+
+
+def rotate(cones: tuple[Cone, ...], conic: Matrix) -> Rotated:
+    """Write each second-order cone (a + b, a - b, 2w) as the rotated cone (a, b, w), where that is sparser."""
     index = Cones(cones).rows
-    first = index.soc[index.sizes[index.owner[index.soc]] > 2]
-    if len(first):
-        heads, seconds = arrays.take(conic, first), arrays.take(conic, first + 1)
+    first_rows = index.soc[index.sizes[index.owner[index.soc]] > 2]
+    if len(first_rows):
+        firsts = arrays.take(conic, first_rows)
+        seconds = arrays.take(conic, first_rows + 1)
+        count_before = _count_slopes(firsts) + _count_slopes(seconds)
+        count_after = _count_slopes(firsts + seconds) + _count_slopes(firsts - seconds)
+        first_rows = first_rows[count_after < count_before]
+    if not len(first_rows):
+        return Rotated(Cones(cones), None)
+    rotated = list(cones)
+    for place in index.owner[first_rows]:
+        rotated[place] = Cone("rotated", cones[place].size)
+    diagonal = np.where(np.isin(index.owner, index.owner[first_rows]), 0.5, 1.0)
+    diagonal[first_rows + 1] = -0.5
+    return Rotated(Cones(rotated), arrays.mixing(diagonal, first_rows, 0.5))
 
-        def entries(*parts: Matrix) -> Array:
-            return np.sum([arrays.row_sum(part, (part.indices > 0) & (part.data != 0)) for part in parts], axis=0)
 
-        first = first[entries(heads + seconds, heads - seconds) < entries(heads, seconds)]
-    if not len(first):
-        return Cones(cones), None
-    turned = np.zeros(len(cones), bool)
-    turned[index.owner[first]] = True
-    diagonal = np.where(turned[index.owner], 0.5, 1.0)
-    diagonal[first + 1] = -0.5
-    rotated = Cones(Cone("rotated", cone.size) if turn else cone for cone, turn in zip(cones, turned, strict=True))
-    return rotated, arrays.mixing(diagonal, first, 0.5)
+def _count_slopes(rows: Matrix) -> Array:
+    return arrays.row_sum(rows, (rows.indices > 0) & (rows.data != 0))
 
 
 class Refresher:
     """In a DPP problem every number is affine in the parameters. This applies CVXPY's map with a fixed pattern."""
 
     def __init__(self, stuffed: Any, height: int, width: int) -> None:
-        self._stuffed, self._width = stuffed, width
-        # The tensor's rows run through [A, b] column by column; its last column is the constant part.
-        tensor = sp.coo_array(stuffed.A)
-        column, row = np.divmod(tensor.row.astype(np.int64), max(height, 1))
-        keys, entry = np.unique(row * width + (column + 1) % width, return_inverse=True)
-        self._entries = sp.csr_array((tensor.data, (entry, tensor.col)), shape=(len(keys), tensor.shape[1]))
-        self._indices, self._indptr = keys % width, np.searchsorted(keys // width, np.arange(height + 1))
+        self._stuffed = stuffed
+        self._width = width
+        tensor = read_tensor(stuffed, height, width)
+        places, entry = np.unique(tensor.row * width + tensor.column, return_inverse=True)
+        self._entries = sp.csr_array((tensor.data, (entry, tensor.source)), shape=(len(places), tensor.source_count))
+        self._indices = places % width
+        self._indptr = np.searchsorted(places // width, np.arange(height + 1))
         self._cost = -sp.csr_array(stuffed.q)[np.roll(np.arange(width), 1)]
-        self.moving_rows = np.unique(row[tensor.col < tensor.shape[1] - 1])
+        self.moving_rows = np.unique(tensor.row[tensor.source < tensor.source_count - 1])
 
-    def read(self) -> tuple[Matrix, Array]:
-        values = np.ones(self._entries.shape[1])
-        for parameter in self._stuffed.parameters:
-            start = self._stuffed.param_id_to_col[parameter.id]
-            values[start : start + parameter.size] = np.ravel(parameter.value, order="F")
+    def read(self) -> ConeData:
+        """The numbers at the parameters' present values."""
+        values = parameter_values(self._stuffed, self._entries.shape[1], constant=1.0)
         matrix = arrays.csr(self._entries @ values, self._indices, self._indptr, self._width)
-        return matrix, self._cost @ values
+        return ConeData(matrix, self._cost @ values)
 
 
 def clean(matrix: Matrix, inequalities: Array) -> Matrix:
     """Without stored zeros, and with nothing left of an inequality whose constant is infinite and so holds."""
     if np.isinf(matrix.data).any():
-        constants = arrays.row_sum(matrix, np.where(matrix.indices == 0, matrix.data, 0.0))
-        absent = np.isin(arrays.row_of_entry(matrix), inequalities[np.isposinf(constants[inequalities])])
-        matrix = arrays.csr(np.where(absent, 0.0, matrix.data), matrix.indices, matrix.indptr, matrix.shape[1])
+        absent_rows = inequalities[np.isposinf(arrays.constant_terms(matrix)[inequalities])]
+        data = np.where(np.isin(arrays.row_of_entry(matrix), absent_rows), 0.0, matrix.data)
+        matrix = arrays.csr(data, matrix.indices, matrix.indptr, matrix.shape[1])
     return arrays.without_zeros(matrix)

@@ -1,0 +1,77 @@
+"""Rules that write reciprocals and negative powers as quotients."""
+
+from typing import NamedTuple
+
+import cvxpy as cp
+
+from dfp.analysis import atoms
+from dfp.analysis.rewrites.contract import Rewrite
+from dfp.analysis.rewrites.patterns import factor_orders, is_inner_product, is_scaling, rescaled, scaled_by
+from dfp.analysis.signs import Signs
+from dfp.analysis.tree import Expression, holds_quotient, varies
+
+
+class _Reciprocal(NamedTuple):
+    """`scale / denominator`, for a constant scale. None stands for 1."""
+
+    scale: Expression | None
+    denominator: Expression
+    new_nodes: list[Expression]  # the power that the denominator is, if it was made here
+    bases: list[Expression]  # of the negative power that it came from
+
+
+def product_with_reciprocal(node: Expression, signs: Signs) -> Rewrite | None:
+    """a * inv_pos(b), a * b ** -1, a * (1 / b) -> a / b"""
+    for factor, other in factor_orders(node):
+        reciprocal = _as_reciprocal(other)
+        if reciprocal is None:
+            continue
+        quotient = scaled_by(reciprocal.scale, factor) / reciprocal.denominator
+        if is_inner_product(node):
+            return Rewrite(cp.sum(quotient), nonnegative=reciprocal.bases, again=reciprocal.new_nodes)
+        return Rewrite(quotient, nonnegative=reciprocal.bases, again=[*reciprocal.new_nodes, quotient])
+    return None
+
+
+def reciprocal_as_quotient(node: Expression, signs: Signs) -> Rewrite | None:
+    """inv_pos(b) -> 1 / b, for an expression that is not DCP with such atoms as they are"""
+    reciprocal = _negative_power(node)
+    if reciprocal is None or holds_quotient([node]):
+        return None
+    return Rewrite(1 / reciprocal.denominator, nonnegative=reciprocal.bases, again=reciprocal.new_nodes)
+
+
+def reciprocal_of_quotient(node: Expression, signs: Signs) -> Rewrite | None:
+    """c / (a / b) -> c b / a"""
+    constant, quotient = node.args
+    if varies(constant) or not atoms.is_quotient(quotient):
+        return None
+    numerator, denominator = quotient.args
+    return Rewrite(cp.multiply(constant, denominator) / numerator, nonzero=[denominator])
+
+
+def _as_reciprocal(node: Expression) -> _Reciprocal | None:
+    """The node as a constant over something, through any constant factors."""
+    if atoms.is_quotient(node):
+        numerator, denominator = node.args
+        if varies(numerator):
+            return None
+        return _Reciprocal(numerator, denominator, [], [])
+    if not is_scaling(node) and not isinstance(node, atoms.Promote):
+        return _negative_power(node)
+    inner = _as_reciprocal(next(filter(varies, node.args)))
+    if inner is None:
+        return None
+    return inner._replace(scale=rescaled(node, inner.scale))
+
+
+def _negative_power(node: Expression) -> _Reciprocal | None:
+    """b ** -p as 1 / b ** p."""
+    power = atoms.exponent(node)
+    if power is None or power >= 0:
+        return None
+    base = node.args[0]
+    if power == -1:
+        return _Reciprocal(None, base, [], [base])
+    denominator = cp.power(base, -power)
+    return _Reciprocal(None, denominator, [denominator], [base])
