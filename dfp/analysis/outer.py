@@ -10,10 +10,10 @@ import numpy as np
 
 from dfp.analysis import atoms
 from dfp.analysis.tree import Expression, nodes, substitute, varies, varying_positions
-from dfp.program.tolerances import TINY
 
 _JUMPING_ATOMS = (cp.floor, cp.ceil, cp.sign)
 _FLAT_ATOMS = (cp.maximum, cp.minimum, *_JUMPING_ATOMS)
+_FINITE_INFINITY = 1e300  # an infinite core would make NaN of the domain's constraints
 _USUAL_POLES = (0.0, 1.0, -1.0)
 
 
@@ -30,8 +30,7 @@ class Outer:
     def __call__(self, core: float) -> float:
         """The function's value, or NaN outside its domain."""
         with np.errstate(all="ignore"):
-            # An infinite core would make NaN of the domain's constraints.
-            self._fill(np.clip(core, -1 / TINY, 1 / TINY))
+            self._fill(np.clip(core, -_FINITE_INFINITY, _FINITE_INFINITY))
             if any(np.max(constraint.expr.value) > 0 for constraint in self._domain):
                 return np.nan
             return self._value_at(core)

@@ -1,5 +1,7 @@
 """Bad input gets an error that names its cause, and leaves the problem as it was."""
 
+from typing import NamedTuple
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -7,66 +9,87 @@ from helpers import market
 
 import dfp
 
-x, y = cp.Variable(name="x", bounds=[1, 2]), cp.Variable(name="y", bounds=[1, 2])
-free, w = cp.Variable(name="free"), cp.Variable(3, name="w", nonneg=True)
+x = cp.Variable(name="x", bounds=[1, 2])
+y = cp.Variable(name="y", bounds=[1, 2])
+free = cp.Variable(name="free")
+w = cp.Variable(3, name="w", nonneg=True)
 INDEFINITE = np.array([[1, 2, 0], [2, 1, 0], [0, 0, 1.0]])
 
 
-@pytest.mark.parametrize(
-    ("objective", "constraints", "words"),
-    [
-        (
-            cp.Maximize(cp.square(x) / cp.exp(y)),
-            [],
-            ["square(x) / exp(y)", "convex over convex", "concave numerator"],
-        ),
-        (cp.Minimize(cp.square(x) / cp.exp(y)), [], ["convex over convex", "denominator exp(y)"]),
-        (cp.Maximize(x / cp.sqrt(y)), [], ["affine over concave", "sqrt(y)"]),
-        (cp.Minimize(cp.sqrt(x) / y), [], ["numerator sqrt(x) is concave"]),
-        (cp.Minimize(cp.abs(cp.sqrt(x) / y - 1)), [], ["both ways", "affine"]),
-        (cp.Minimize(x), [cp.sqrt(x) / y == 1], ["both ways"]),
-        (cp.Minimize(x), [cp.sqrt(x) / y <= 1], ["pushes it down"]),
-        (cp.Maximize(cp.square(x) / y), [x >= 3], ["convex over affine"]),
-        (cp.Maximize(cp.square(x) / (1 + x / y)), [], ["ratio inside a ratio", "denominator holds x / y"]),
-        (cp.Minimize((x * y + 1) / (x + 3)), [], ["x * y is a product of variables"]),
-        (cp.Minimize(x * y), [], ["product of variables"]),
-        (cp.Maximize(x / y + cp.square(x)), [], ["square(x) is convex", "maximised"]),
-        (cp.Maximize((cp.sqrt(x) + cp.square(y)) / y), [], ["sqrt(x) is concave", "square(y) is convex"]),
-        (cp.Maximize(x / cp.log(cp.square(y) + 1)), [], ["concave function of square(y) + 1"]),
-        (cp.Maximize(x / y), [cp.square(x) >= 2], ["square(x)"]),
-        (cp.Maximize(x / y), [cp.square(x) == 2], ["affine"]),
-        (
-            cp.Maximize(cp.sum(w) / cp.sqrt(cp.quad_form(w, INDEFINITE))),
-            [],
-            ["indefinite", "eigenvalue -1", "<3x3 array>"],
-        ),
-        (cp.Maximize(cp.sum(w) / cp.quad_form(w, INDEFINITE)), [], ["indefinite", "eigenvalue -1"]),
-        (cp.Maximize(x / cp.sqrt(cp.square(y) - 0.5)), [], ["negative at some points"]),
-        (
-            cp.Maximize(1 / free + x / y),
-            [cp.abs(free) <= 1],
-            ["free crosses zero", "negative at free = -1", "positive at free = 1"],
-        ),
-        (cp.Maximize(x / (cp.square(free) - 1)), [], ["square(free) - 1 is negative at free = "]),
-        (cp.Maximize(x / (y - y)), [], ["y - y is always zero"]),
-        (cp.Maximize(x / (free - y)), [free == y], ["free - y is always zero"]),
-        (cp.Maximize(x / cp.norm(w)), [cp.sum(w) == 0], ["is always zero"]),
-        (cp.Minimize(x), [x / cp.sum(w) <= 1, cp.sum(w) <= 0], ["sum(w) is always zero"]),
-        (cp.Maximize(x / 0), [], ["x / 0 is always zero"]),
-    ],
-)
-def test_outside_the_rules(objective, constraints, words):
-    problem = cp.Problem(objective, constraints)
+class Refusal(NamedTuple):
+    """A problem, and phrases that its error must hold."""
+
+    objective: cp.Minimize | cp.Maximize
+    phrases: list[str]
+    constraints: tuple[cp.Constraint, ...] = ()
+
+
+BROKEN_RULES = {
+    "convex over convex, maximised": Refusal(
+        cp.Maximize(cp.square(x) / cp.exp(y)), ["square(x) / exp(y)", "convex over convex", "concave numerator"]
+    ),
+    "convex over convex, minimised": Refusal(
+        cp.Minimize(cp.square(x) / cp.exp(y)), ["convex over convex", "denominator exp(y)"]
+    ),
+    "concave denominator": Refusal(cp.Maximize(x / cp.sqrt(y)), ["affine over concave", "sqrt(y)"]),
+    "concave numerator": Refusal(cp.Minimize(cp.sqrt(x) / y), ["numerator sqrt(x) is concave"]),
+    "curved ratio under abs": Refusal(cp.Minimize(cp.abs(cp.sqrt(x) / y - 1)), ["both ways", "affine"]),
+    "curved ratio in an equation": Refusal(cp.Minimize(x), ["both ways"], (cp.sqrt(x) / y == 1,)),
+    "cap on a concave ratio": Refusal(cp.Minimize(x), ["pushes it down"], (cp.sqrt(x) / y <= 1,)),
+    "wrong curvature with no feasible point": Refusal(cp.Maximize(cp.square(x) / y), ["convex over affine"], (x >= 3,)),
+    "nested ratio": Refusal(
+        cp.Maximize(cp.square(x) / (1 + x / y)), ["ratio inside a ratio", "denominator holds x / y"]
+    ),
+    "product in a numerator": Refusal(cp.Minimize((x * y + 1) / (x + 3)), ["x * y is a product of variables"]),
+    "product alone": Refusal(cp.Minimize(x * y), ["product of variables"]),
+    "convex term, maximised": Refusal(cp.Maximize(x / y + cp.square(x)), ["square(x) is convex", "maximised"]),
+    "sum of both curvatures": Refusal(
+        cp.Maximize((cp.sqrt(x) + cp.square(y)) / y), ["sqrt(x) is concave", "square(y) is convex"]
+    ),
+    "concave of convex": Refusal(cp.Maximize(x / cp.log(cp.square(y) + 1)), ["concave function of square(y) + 1"]),
+    "floor on a convex side": Refusal(cp.Maximize(x / y), ["square(x) is convex"], (cp.square(x) >= 2,)),
+    "cap on a concave side": Refusal(cp.Maximize(x / y), ["sqrt(x) is concave"], (cp.sqrt(x) <= 1.2,)),
+    "convex on both sides": Refusal(cp.Maximize(x / y), ["exp(y) is convex"], (cp.square(x) <= cp.exp(y),)),
+    "curved equation": Refusal(cp.Maximize(x / y), ["affine"], (cp.square(x) == 2,)),
+    "root of an indefinite form": Refusal(
+        cp.Maximize(cp.sum(w) / cp.sqrt(cp.quad_form(w, INDEFINITE))), ["indefinite", "eigenvalue -1", "<3x3 array>"]
+    ),
+    "indefinite form": Refusal(cp.Maximize(cp.sum(w) / cp.quad_form(w, INDEFINITE)), ["indefinite", "eigenvalue -1"]),
+    "root of a quadratic that dips": Refusal(cp.Maximize(x / cp.sqrt(cp.square(y) - 0.5)), ["negative at some points"]),
+}
+BAD_DENOMINATORS = {
+    "both signs among several ratios": Refusal(
+        cp.Maximize(1 / free + x / y),
+        ["free crosses zero", "negative at free = -1", "positive at free = 1"],
+        (cp.abs(free) <= 1,),
+    ),
+    "convex and negative somewhere": Refusal(
+        cp.Maximize(x / (cp.square(free) - 1)), ["square(free) - 1 is negative at free = "]
+    ),
+    "zero as typed": Refusal(cp.Maximize(x / (y - y)), ["y - y is always zero"]),
+    "zero by an equation": Refusal(cp.Maximize(x / (free - y)), ["free - y is always zero"], (free == y,)),
+    "norm of a vector held at zero": Refusal(cp.Maximize(x / cp.norm(w)), ["is always zero"], (cp.sum(w) == 0,)),
+    "zero in a constraint": Refusal(cp.Minimize(x), ["sum(w) is always zero"], (x / cp.sum(w) <= 1, cp.sum(w) <= 0)),
+    "constant zero": Refusal(cp.Maximize(x / 0), ["x / 0 is always zero"]),
+}
+REFUSALS = BROKEN_RULES | BAD_DENOMINATORS
+
+
+@pytest.mark.parametrize("name", REFUSALS)
+def test_outside_the_rules(name):
+    case = REFUSALS[name]
+    problem = cp.Problem(case.objective, list(case.constraints))
     x.value = 1.5
     with pytest.raises(dfp.DFPError) as caught:
         dfp.solve(problem)
-    for word in words:
-        assert word in str(caught.value)
-    about_zero = any(clue in str(caught.value) for clue in ("crosses zero", "cross zero", "always zero"))
-    assert isinstance(caught.value, dfp.DenominatorError) == about_zero
+    message = str(caught.value)
+    for phrase in case.phrases:
+        assert phrase in message
+    assert isinstance(caught.value, dfp.DenominatorError) == (name in BAD_DENOMINATORS)
     assert isinstance(caught.value, cp.error.DCPError)
     assert (problem.status, problem.value, x.value) == (None, None, 1.5)
-    assert "always zero" in str(caught.value) or not dfp.is_dfp(problem)
+    if "always zero" not in message:
+        assert not dfp.is_dfp(problem)
 
 
 def test_every_expected_return_negative():

@@ -10,9 +10,12 @@ import dfp
 T = 40
 _NOISE = np.random.default_rng(5).standard_normal((T, 3))
 R = (_NOISE - _NOISE.mean(axis=0)) * [0.02, 0.03, 0.05] + [0.006, 0.008, 0.013]
-MU, COV = R.mean(axis=0), np.cov(R.T)
-VOL, INDEX = np.sqrt(COV.diagonal()), np.array([0.5, 0.3, 0.2])
-w, level = cp.Variable(3, nonneg=True, name="w"), cp.Variable(name="level")
+MU = R.mean(axis=0)
+COV = np.cov(R.T)
+VOL = np.sqrt(COV.diagonal())
+INDEX = np.array([0.5, 0.3, 0.2])
+w = cp.Variable(3, nonneg=True, name="w")
+level = cp.Variable(name="level")
 r = R @ w
 wealth = cp.hstack([0, cp.cumsum(r)])
 
@@ -22,6 +25,7 @@ def drawdown(r):
     return (np.maximum.accumulate(path) - path).max()
 
 
+# Each is the ratio in NumPy, from the weights and the daily returns, and then the ways to type it.
 RATIOS = {
     "sharpe": (
         lambda w, r: (r.mean() - 0.001) / r.std(ddof=1),
@@ -68,22 +72,24 @@ RATIOS = {
 
 def search(measure):
     """Grids that close in on the best point."""
-    centre, width = np.array([0.4137, 0.3519]), 0.7
+    centre = np.array([0.4137, 0.3519])
+    width = 0.7
     for _ in range(14):
         steps = np.linspace(-width, width, 21)
         pairs = np.maximum(centre + np.stack(np.meshgrid(steps, steps), -1).reshape(-1, 2), 0)
         points = np.column_stack([pairs, np.maximum(1 - pairs.sum(axis=1), 0)])
         points /= points.sum(axis=1, keepdims=True)
         values = [measure(point, R @ point) for point in points]
-        centre, width = points[np.argmax(values), :2], 0.35 * width
+        centre = points[np.argmax(values), :2]
+        width *= 0.35
     return max(values)
 
 
 @pytest.mark.parametrize("name", RATIOS)
-def test_every_spelling(name):
-    measure, *spellings = RATIOS[name]
+def test_every_way_to_type_it(name):
+    measure, *expressions = RATIOS[name]
     best = search(measure)
-    for typed in spellings:
+    for typed in expressions:
         for algorithm in ("auto", "dinkelbach"):
             result = dfp.solve(cp.Maximize(typed), [cp.sum(w) == 1], algorithm=algorithm)
             assert (result.status, result.value) == ("optimal", near(best, 1e-5))

@@ -23,21 +23,26 @@ def compiled(objective, constraints):
 
 def test_rows_follow_the_constraints_and_keep_their_ids():
     x = cp.Variable(2, nonneg=True)
-    low, fixed = 3 * x[0] >= 1, x[1] == 2
+    low = 3 * x[0] >= 1
+    fixed = x[1] == 2
     _, data, _, inverse = compiled(cp.Maximize(5 * x[0] + 7), [low, fixed])
     ids = [c.id for c in data["param_prob"].constraints for _ in range(c.size)]
     matrix, cost = cone_data.read(data, inverse[-1]["offset"])
-    assert ids.index(fixed.id) == 0 and (data["dims"].zero, data["dims"].nonneg) == (1, 3)
+    assert ids.index(fixed.id) == 0
+    assert (data["dims"].zero, data["dims"].nonneg) == (1, 3)
     assert matrix.toarray()[ids.index(low.id)].tolist() == [-1, 3, 0]
     assert cost.tolist() == [7, 5, 0]
 
 
 def test_order_and_form_of_the_cones():
-    x, X = cp.Variable(3), cp.Variable((2, 2), symmetric=True)
+    x = cp.Variable(3)
+    X = cp.Variable((2, 2), symmetric=True)
     cones = [cp.PowConeND(x[:2], x[2], np.array([0.3, 0.7])), cp.PowCone3D(*x, 0.4), cp.ExpCone(*x), X >> 0]
     _, data, _, _ = compiled(cp.Minimize(cp.sum_squares(x[0])), cones)
-    dims, kinds = data["dims"], [type(c).__name__ for c in data["param_prob"].constraints]
-    assert "P" not in data and kinds == ["SOC", "SvecPSD", "ExpCone", "PowCone3D", "PowConeND"]
+    dims = data["dims"]
+    kinds = [type(c).__name__ for c in data["param_prob"].constraints]
+    assert "P" not in data
+    assert kinds == ["SOC", "SvecPSD", "ExpCone", "PowCone3D", "PowConeND"]
     assert (dims.soc, dims.psd, dims.exp, dims.p3d, dims.pnd) == ([3], [2], 1, [0.4], [[0.3, 0.7]])
     rows = cone_data.read(data, 0.0)[0].toarray()
     assert (np.abs(rows[0]) == np.abs(rows[1])).all()  # a square is the rotated cone (1 + t, 1 - t, 2x)
@@ -45,7 +50,8 @@ def test_order_and_form_of_the_cones():
 
 
 def test_integer_columns_and_renamed_variables():
-    b, n = cp.Variable(2, boolean=True), cp.Variable(integer=True, nonneg=True)
+    b = cp.Variable(2, boolean=True)
+    n = cp.Variable(integer=True, nonneg=True)
     _, data, chain, _ = compiled(cp.Minimize(cp.norm(b) + n), [])
     stuffed = data["param_prob"]
     first, last = (stuffed.var_id_to_col[chain.compose_var_id_map().get(v.id, [v.id])[0]] for v in (b, n))
@@ -66,7 +72,8 @@ def test_inversion_takes_a_stand_in_solution():
 
 @pytest.mark.parametrize("attribute", [{}, {"symmetric": True}, {"complex": True}])
 def test_the_map_from_parameters_to_data(attribute):
-    x, P = cp.Variable(2), cp.Parameter((2, 2), value=np.eye(2), **attribute)
+    x = cp.Variable(2)
+    P = cp.Parameter((2, 2), value=np.eye(2), **attribute)
     image = cp.real(P @ x) + cp.imag(P[0]) if P.is_complex() else P @ x + P[0]
     problem, data, chain, _ = compiled(cp.Maximize(image[0]), [cp.norm(image) <= 1, image == 0])
     refresher = cone_data.Refresher(data["param_prob"], len(data["b"]), len(data["c"]) + 1)
@@ -76,7 +83,8 @@ def test_the_map_from_parameters_to_data(attribute):
     matrix, cost = refresher.read()
     _, data, _, inverse = compiled(problem.objective, problem.constraints)
     expected = cone_data.read(data, inverse[-1]["offset"])
-    assert (matrix.toarray() == expected[0].toarray()).all() and (cost == expected[1]).all()
+    assert (matrix.toarray() == expected[0].toarray()).all()
+    assert (cost == expected[1]).all()
 
 
 def test_state_that_dfp_writes():
@@ -91,19 +99,28 @@ def test_state_that_dfp_writes():
 
 
 def test_expression_nodes():
-    a, v = cp.Variable(), cp.Variable(2)
-    assert len((a + a + a).args) == 3 and isinstance((v / a).args[1], atoms.Promote)
-    assert isinstance(a * a, atoms.Multiply) and isinstance(a * a, atoms.MatMul)
-    assert isinstance(v @ np.eye(2) @ v, atoms.QuadForm) and isinstance(cp.log1p(a), cp.log)
+    a = cp.Variable()
+    v = cp.Variable(2)
+    assert len((a + a + a).args) == 3
+    assert isinstance((v / a).args[1], atoms.Promote)
+    assert isinstance(a * a, atoms.Multiply)
+    assert isinstance(a * a, atoms.MatMul)
+    assert isinstance(v @ np.eye(2) @ v, atoms.QuadForm)
+    assert isinstance(cp.log1p(a), cp.log)
     assert [atoms.exponent(node) for node in (cp.sqrt(a), cp.inv_pos(a), cp.square(a))] == [0.5, -1, 2]
-    assert isinstance(cp.pos(a), cp.maximum) and isinstance(cp.neg(a).args[0], cp.minimum)
-    assert isinstance(a / a, atoms.AffineAtom) and cp.log(a).is_incr(0) and (-a).is_decr(0)
+    assert isinstance(cp.pos(a), cp.maximum)
+    assert isinstance(cp.neg(a).args[0], cp.minimum)
+    assert isinstance(a / a, atoms.AffineAtom)
+    assert cp.log(a).is_incr(0)
+    assert (-a).is_decr(0)
 
 
 def test_private_attributes_that_dfp_reads():
     x = cp.Variable(2)
-    assert x.canonical_form and "_lazy_canonical_form" in vars(x)
-    assert type(cp.exp(x))._value_impl is atoms.Atom._value_impl and hasattr(x <= 1, "_expr")
+    assert x.canonical_form
+    assert "_lazy_canonical_form" in vars(x)
+    assert type(cp.exp(x))._value_impl is atoms.Atom._value_impl
+    assert hasattr(x <= 1, "_expr")
     support = cp.suppfunc(x, [x <= 1])
     assert support(cp.Variable(2))._parent is support
 
@@ -119,5 +136,6 @@ def test_a_matrix_made_without_scipys_checks():
     dense = np.array([[0, 2.0, 3], [4, 0, 0]])
     ours = arrays.csr(np.array([3.0, 2, 4]), np.array([2, 1, 0]), np.array([0, 2, 3]), 3)
     assert set(vars(ours)) >= set(vars(sp.csr_array((2, 3)))) - {"_has_canonical_format", "_has_sorted_indices"}
-    assert ours.shape == (2, 3) and not ours.has_sorted_indices
+    assert ours.shape == (2, 3)
+    assert not ours.has_sorted_indices
     assert ((ours + ours).T @ np.eye(2) == 2 * dense.T).all()

@@ -4,7 +4,7 @@ A probe is `concave >= 0` or `convex <= 0`. CVXPY reduces it to an affine row ov
 lifted out of the cone program, is the form that dfp needs.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import cvxpy as cp
 import numpy as np
@@ -28,9 +28,9 @@ class Probes:
         convex = [part for part in distinct if curvature(part) == CONVEX]
         self.constraints: list[cp.Constraint] = []
         if concave:
-            self.constraints.append(_joined([flat(substitute(part)) for part in concave]) >= 0)
+            self.constraints.append(_joined(map(substitute, concave)) >= 0)
         if convex:
-            self.constraints.append(_joined([flat(substitute(part)) for part in convex]) <= 0)
+            self.constraints.append(_joined(map(substitute, convex)) <= 0)
         self._entries = _places(parts, among=concave + convex)
         concave_size = sum(part.size for part in concave)
         self.signs = np.where(self._entries < concave_size, 1.0, -1.0)
@@ -51,8 +51,9 @@ def _places(parts: list[Expression], among: list[Expression]) -> Array:
     return np.concatenate([np.zeros(0, int), *(places[id(part)] for part in parts)])
 
 
-def _joined(vectors: list[Expression]) -> Expression:
-    """The vectors end to end, stacked in small groups."""
+def _joined(parts: Iterable[Expression]) -> Expression:
+    """The parts' entries end to end, stacked in small groups."""
+    vectors = [flat(part) for part in parts]
     while len(vectors) > 1:
         vectors = [cp.hstack(vectors[i : i + _MOST_STACKED]) for i in range(0, len(vectors), _MOST_STACKED)]
     return vectors[0]
