@@ -42,10 +42,6 @@ class Budget:
     def spend(self, work: float) -> None:
         self.work += work
 
-    def begin_search(self) -> None:
-        """From here on, the time limit for searches holds too."""
-        self.deadline = min(self.deadline, self._search_deadline)
-
     def check(self) -> None:
         """Raise Stop if the time is up, or a solver has caught Ctrl-C."""
         if self.interrupted or self.out_of_time:
@@ -60,6 +56,16 @@ class Budget:
         return Stop("a limit in solver_options")
 
     @contextmanager
+    def searching(self) -> Iterator[None]:
+        """Apply the time limit for searches too."""
+        saved = self.deadline
+        self.deadline = min(saved, self._search_deadline)
+        try:
+            yield
+        finally:
+            self.deadline = saved
+
+    @contextmanager
     def suspended(self) -> Iterator[None]:
         """Lift the limits for work that must not be cut short, such as the check of the last answer."""
         saved = (self.deadline, self._search_deadline, self.interrupted)
@@ -72,12 +78,17 @@ class Budget:
 
     @contextmanager
     def active(self) -> Iterator[None]:
-        """Make this the budget that `check_time` consults, in this thread."""
+        """Make this the budget of whatever this thread does."""
         token = _ACTIVE.set(self)
         try:
             yield
         finally:
             _ACTIVE.reset(token)
+
+
+def current_budget() -> Budget:
+    """That of the solve in progress. Outside a solve there is no limit."""
+    return _ACTIVE.get() or Budget()
 
 
 def check_time() -> None:

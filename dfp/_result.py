@@ -46,6 +46,8 @@ class Result:
 
     No feasible point does better than `bound`. `gap` is its distance from `value`, relative to the value.
     `value` is None if no point was found, and infinite if the problem is infeasible or unbounded.
+    `certified` says whether dfp checked all that the status and the bound rest on. If not, the message says what it
+    took on trust. It is None in a result that was stored before it existed.
     """
 
     status: Status
@@ -59,6 +61,7 @@ class Result:
     solve_time: float
     message: str
     _values: dict[int, Any] = field(default_factory=dict)
+    certified: bool | None = None  # a pickle without it falls back on this default of the class
 
     def value_of(self, variable: cp.Variable) -> Any:
         """The variable's value in this result, whatever has been solved since. None if there is no point."""
@@ -70,7 +73,7 @@ class Result:
 
     def __repr__(self) -> str:
         value = "none" if self.value is None else f"{self.value:.9g}"
-        steps = f"{self.iterations} iteration{'s' * (self.iterations != 1)}"
+        steps = "1 iteration" if self.iterations == 1 else f"{self.iterations} iterations"
         return (
             f"{self.status}: value {value}, bound {self.bound:.9g}, gap {self.gap:.1e}\n"
             f"{self.algorithm or 'no algorithm'}, {steps}, {self.solve_time:.3g} s\n{self.message}"

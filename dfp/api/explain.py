@@ -9,20 +9,23 @@ import cvxpy as cp
 import numpy as np
 
 from dfp._errors import DFPError
+from dfp._options import Options
 from dfp.analysis.messages.printing import describe, show
-from dfp.analysis.model import Model, Quotient
-from dfp.api.solve import Given
-from dfp.engine.driver import find_plan
-from dfp.engine.options import Options, as_problem
+from dfp.analysis.model import Quotient
+from dfp.api.options import Given, as_problem
+from dfp.api.stand_ins import with_stand_ins
+from dfp.engine import pipeline
+from dfp.engine.formulations import Formulation
 from dfp.engine.plan import Plan
-from dfp.engine.stand_ins import with_stand_ins
+from dfp.forms.conic.form import ConicForm
 from dfp.forms.conic.presolve.presolved import Presolved
 from dfp.forms.conic.presolve.signs import Proof
-from dfp.methods import choice
-from dfp.methods.branch_and_bound import MOST_RATIOS
+from dfp.program.arrays import Array
 from dfp.program.ratios import AFFINE, Ratios
 
 _MOST_SHOWN = 8
+_WIDTH = 100
+
 _PROOFS = {
     Proof.EXPRESSION: "{sign}, by the rules of sign for its expression",
     Proof.BOUNDS: "{sign}, by the variables' bounds",
@@ -31,13 +34,13 @@ _PROOFS = {
     Proof.ASSUMED: "taken to be positive, which becomes its domain",
     Proof.EACH_SIDE: "of both signs, so each side is solved",
 }
-_GUARANTEES = {
-    choice.CONVEX: "the global optimum, in one convex solve",
-    choice.CHARNES_COOPER: "the global optimum, in one convex solve",
-    choice.DINKELBACH: "the global optimum, in a short sequence of solves",
-    choice.EIGENVALUE: "the global optimum, from an extreme eigenvalue",
-    choice.BRANCH_AND_BOUND: "the global optimum to within the gap; if stopped early, the best point and a valid bound",
-    choice.FIXED_POINT: f"a stationary point with no proof, as the search takes at most {MOST_RATIOS} linked ratios",
+
+# By whether raising a ratio can help, and whether lowering it can.
+_ROLES = {
+    (True, False): "pushed up",
+    (False, True): "pushed down",
+    (True, True): "pushed both ways",
+    (False, False): "unused",
 }
 
 
@@ -58,71 +61,98 @@ def is_dfp(problem: Given, constraints: Iterable[cp.Constraint] | None = None, *
     only curvatures are checked. The sign of a numerator at the optimum is known only after solving.
     """
     try:
-        _plan(as_problem(problem, constraints), nonconvex)
+        _plan(as_problem(problem, constraints), nonconvex=nonconvex)
     except DFPError:
         return False
     return True
 
 
 def explain(problem: Given, constraints: Iterable[cp.Constraint] | None = None, *, nonconvex: bool = False) -> str:
-    """A short report: each ratio, its curvatures and signs, the problem's class, and the algorithm for it.
+    """A short report: each ratio, its curvatures and signs, the problem's class, and the plan that `solve` would run.
 
     For a problem outside the rules, the report gives the reason.
     """
     problem = as_problem(problem, constraints)
     try:
-        plan = _plan(problem, nonconvex)
+        formulation, plans = _plan(problem, nonconvex=nonconvex)
     except DFPError as error:
-        return Explanation(f"{show(problem.objective)}\n\nNot DFP.\n{textwrap.fill(str(error), 100)}")
-    lines, model = [show(problem.objective), ""], plan.model
-    count = len(model.quotients) if isinstance(model, Model) else len(model.ratios)
-    for number in range(min(count, _MOST_SHOWN)):
-        if isinstance(model, Model) and plan.ratios is not None:
-            quotient, start = model.quotients[number], sum(q.variable.size for q in model.quotients[:number])
-            about = _about(quotient, start + np.arange(quotient.variable.size), plan.ratios, plan.presolved)
-            lines += [f"Ratio {number + 1}: {show(quotient.typed)}", *about, ""]
-        else:
-            top, bottom = model.ratios[number]
-            lines += [f"Ratio {number + 1}: {show(top / bottom)}", ""]
-    if count > _MOST_SHOWN:
-        lines += [f"... and {count - _MOST_SHOWN} more quotients.", ""]
-    if not plan.algorithm:
-        lines.append("The curvatures fit. Signs, class and algorithm depend on parameters that have no value yet.")
-        return Explanation("\n".join(lines))
-    guarantee = _GUARANTEES[plan.algorithm]
-    if nonconvex and not isinstance(model, Model) and plan.algorithm == choice.FIXED_POINT:
-        guarantee = "the best of several local optima, with a valid bound"
-    lines += [f"Class:      {', '.join(plan.traits)}"] + [f"Structure:  {plan.structure}"] * bool(plan.structure)
-    return Explanation("\n".join([*lines, f"Algorithm:  {plan.algorithm}", f"Guarantee:  {guarantee}"]))
+        return Explanation(f"{show(problem.objective)}\n\nNot DFP.\n{textwrap.fill(str(error), _WIDTH)}")
+    paragraphs = [show(problem.objective), *_ratio_paragraphs(formulation, plans)]
+    # Cases that are solved alike are shown once.
+    paragraphs += dict.fromkeys(map(_plan_paragraph, plans))
+    if not plans:
+        paragraphs.append("The curvatures fit. Signs, class and algorithm depend on parameters that have no value yet.")
+    return Explanation("\n\n".join(paragraphs))
 
 
-def _plan(problem: cp.Problem, nonconvex: bool) -> Plan:
+def _plan(problem: cp.Problem, *, nonconvex: bool) -> tuple[Formulation, list[Plan]]:
     with with_stand_ins(problem) as with_values:
-        return find_plan(problem, Options(nonconvex=nonconvex), with_values)
+        return pipeline.plan(problem, Options(nonconvex=nonconvex), with_values=with_values)
 
 
-def _about(quotient: Quotient, entries: np.ndarray, ratios: Ratios, presolved: Presolved | None) -> list[str]:
-    ways = Counter(zip(ratios.up[entries].tolist(), ratios.down[entries].tolist(), strict=True))
-    words = {(True, False): "pushed up", (False, True): "pushed down", (True, True): "pushed both ways"}
-    role = ", ".join(
-        words.get(way, "unused") + (f" ({count} entries)" if len(entries) > 1 else "") for way, count in ways.items()
-    )
-    top, bottom = describe(quotient.numerator), describe(quotient.denominator)
-    if ratios.num_sign[entries[0]]:
-        top += f"; {'nonnegative' if ratios.num_sign[entries[0]] > 0 else 'nonpositive'}, by its expression"
+def _plan_paragraph(plan: Plan) -> str:
+    lines = [
+        f"Class:      {', '.join(plan.form.traits)}",
+        f"Algorithm:  {plan.main_step.algorithm}",
+        f"Guarantee:  {plan.main_step.method.guarantee}",
+        "Plan:",
+    ]
+    lines += [f"  {number}. {stage}" for number, stage in enumerate(plan.describe(), 1)]
+    return "\n".join(lines)
+
+
+def _ratio_paragraphs(formulation: Formulation, plans: list[Plan]) -> list[str]:
+    compilation = formulation.compilation
+    if compilation is None:
+        count = len(formulation.typed.ratios)
+        texts = [show(top / bottom) for top, bottom in formulation.typed.ratios[:_MOST_SHOWN]]
+    else:
+        count = len(compilation.model.quotients)
+        forms = [plan.form for plan in plans if isinstance(plan.form, ConicForm)]
+        presolved = forms[0].presolved if forms else None
+        texts = []
+        start = 0
+        for quotient in compilation.model.quotients[:_MOST_SHOWN]:
+            entries = start + np.arange(quotient.variable.size)
+            texts.append(_about(quotient, entries, compilation.program.ratios, presolved))
+            start += quotient.variable.size
+    paragraphs = [f"Ratio {number}: {text}" for number, text in enumerate(texts, 1)]
+    if count > _MOST_SHOWN:
+        paragraphs.append(f"... and {count - _MOST_SHOWN} more quotients.")
+    return paragraphs
+
+
+def _about(quotient: Quotient, entries: Array, ratios: Ratios, presolved: Presolved | None) -> str:
+    numerator = describe(quotient.numerator)
+    denominator = describe(quotient.denominator)
+    role = _role(entries, ratios)
+    if ratios.num_sign[entries[0]] > 0:
+        numerator += "; nonnegative, by its expression"
+    elif ratios.num_sign[entries[0]] < 0:
+        numerator += "; nonpositive, by its expression"
     elif ratios.den_curvature[entries[0]] != AFFINE:
-        top += "; must be nonnegative at the optimum, which is checked there"
+        numerator += "; must be nonnegative at the optimum, which is checked there"
     if presolved is not None:
-        facts = []
-        for group, signs in (
-            (presolved.standard.den, presolved.signs),
-            (presolved.cleared.constraint_den, presolved.cleared.signs),
-        ):
-            for i in np.flatnonzero(np.isin(group.index, entries)):
-                sign = "positive" if signs.sign[i] > 0 else "negative"
-                sign += "" if signs.floor[i] > 0 or signs.proof[i] == Proof.EXPRESSION else " or zero"
-                facts.append(_PROOFS[signs.proof[i]].format(sign=sign))
-        bottom += "; " + ("; ".join(dict.fromkeys(facts)) or "shared with another ratio, or unused")
+        denominator += f"; {_denominator_signs(entries, presolved)}"
         if np.isin(presolved.cleared.constraint_den.index, entries).any():
             role += "; compared with a constant, so cleared of its denominator"
-    return [f"  numerator:    {top}", f"  denominator:  {bottom}", f"  role:         {role}"]
+    return f"{show(quotient.typed)}\n  numerator:    {numerator}\n  denominator:  {denominator}\n  role:         {role}"
+
+
+def _role(entries: Array, ratios: Ratios) -> str:
+    roles = Counter(_ROLES[way] for way in zip(ratios.up[entries].tolist(), ratios.down[entries].tolist(), strict=True))
+    if len(entries) == 1:
+        return next(iter(roles))
+    return ", ".join(f"{role} ({count} entries)" for role, count in roles.items())
+
+
+def _denominator_signs(entries: Array, presolved: Presolved) -> str:
+    facts = []
+    groups = [(presolved.standard.den, presolved.signs), (presolved.cleared.constraint_den, presolved.cleared.signs)]
+    for denominators, signs in groups:
+        for i in np.flatnonzero(np.isin(denominators.index, entries)):
+            sign = "positive" if signs.sign[i] > 0 else "negative"
+            if signs.floor[i] <= 0 and signs.proof[i] != Proof.EXPRESSION:
+                sign += " or zero"
+            facts.append(_PROOFS[signs.proof[i]].format(sign=sign))
+    return "; ".join(dict.fromkeys(facts)) or "shared with another ratio, or unused"

@@ -1,39 +1,39 @@
 """`dfp.reformulate(problem, keep_parameters=True)`: the Charnes-Cooper transformation in the user's own parameters."""
 
-from dataclasses import replace
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
 from dfp._errors import DenominatorError, DFPError
+from dfp._options import Options
 from dfp._result import Result
 from dfp.analysis import atoms
 from dfp.analysis.linear import expand
-from dfp.analysis.messages import refusals
 from dfp.analysis.messages.printing import show
 from dfp.analysis.model import RuleSet
 from dfp.analysis.signs import Signs, declared_sign
 from dfp.analysis.tree import Expression, nodes, substitute, varies
 from dfp.analysis.typed import Typed
-from dfp.api.one_ratio import require_one_ratio
-from dfp.api.solve import deliver
-from dfp.engine.driver import find_answer, prove_sign
-from dfp.engine.evaluation import evaluate
-from dfp.engine.monitor import Monitor
-from dfp.engine.options import Options
-from dfp.engine.session import Session
-from dfp.engine.stand_ins import with_stand_ins
-from dfp.engine.status import StatusCheck
+from dfp.api.one_ratio import one_ratio
+from dfp.api.recover import Transformed, is_extended, recover
+from dfp.api.stand_ins import with_stand_ins
+from dfp.forms.conic.compilation import Compilation, SignProver
+from dfp.forms.conic.form import ConicForm
 from dfp.forms.conic.presolve.signs import require_fit
-from dfp.methods import choice
-from dfp.methods.charnes_cooper import charnes_cooper
 from dfp.program.tolerances import INTERIOR_POINT_NOISE
-from dfp.search.state import Claim, SearchState
 from dfp.solvers.modelled import memberships
 from dfp.solvers.standard_cones import StandardCones
-from dfp.verify.solution import Termination
+from dfp.verify.evaluation import evaluate
 
 _SIGNS = {"positive": 1, "negative": -1}
+
+
+class _Signed(NamedTuple):
+    """A denominator, and the sign that it was taken to have for every value of the parameters."""
+
+    denominator: Expression
+    sign: int
 
 
 class ParametricReformulation:
@@ -46,33 +46,18 @@ class ParametricReformulation:
     def __init__(self, original: cp.Problem, denominator: str | None) -> None:
         if denominator not in (None, *_SIGNS):
             raise ValueError(f"denominator must be 'positive', 'negative' or None, not {denominator!r}.")
-        self._original, self._session = original, Session()
-        self._fixed = [c for c in original.constraints if not c.parameters()]
-        self._limits: list[tuple[Expression, int]] = []
-        self._cleared = cp.Problem(
-            original.objective, [self._without_ratio(c, denominator) for c in original.constraints]
-        )
+        self._original = original
+        self._promise = denominator
+        self._cleared_denominators: list[_Signed] = []
+        self._cleared = cp.Problem(original.objective, [self._without_ratio(part) for part in original.constraints])
         with with_stand_ins(original):
-            self._session.load(self._cleared, Options(), RuleSet(), exposed=True)
-            self._require_fit(denominator)
-            compiler, model, region = self._session.compiler, self._session.model, self._session.program.region
-            symbolic, rows, cone_map = compiler.symbolic(StandardCones(region).map)
-        self._y = y = symbolic.y
-        self.scale = cp.Variable(nonneg=True, name="scale")
-        self._scaled = {id(v): cp.Variable(v.shape, name=f"scaled_{v.name()}") for v in model.variables}
-        top, bottom = (symbolic.rows(compiler.probe(i))[0] for i in (0, 1))
-        self._level = self._sign * bottom == 1
-        constraints = [self._level, y[0] == self.scale]
-        constraints += [symbolic.take(rows[region.equal]) == 0] if region.equal.any() else []
-        constraints += [symbolic.take(rows[~region.equal]) >= 0] if not region.equal.all() else []
-        constraints += memberships(StandardCones(region).region.cones, symbolic.rows(cone_map)) if region.cones else []
-        constraints += [cp.vec(self._scaled[id(v)], order="F") == forms @ y for v, forms in compiler.variable_forms()]
-        core = (self._weight * self._sign) * top + self._offset
-        objective = type(model.objective)(core if model.outer is None else model.outer.around(core))
-        self.problem = cp.Problem(objective, constraints)
+            compilation = Compilation(self._cleared, RuleSet(), Options(), exposed=True)
+            self._read_objective(compilation)
+            self.problem = self._transformed(compilation)
         if not self.problem.is_dpp():
             raise DFPError(
-                f"{show(model.objective)} is not DPP in its ratio. Reformulate the ratio alone: the point is the same."
+                f"{show(original.objective)} is not DPP in its ratio. "
+                "Reformulate the ratio alone: the point is the same."
             )
 
     def scaled(self, variable: cp.Variable) -> cp.Variable:
@@ -83,104 +68,131 @@ class ParametricReformulation:
 
     def recover(self) -> Result:
         """Check the signs at the parameters' present values, and fill the original variables from the last solve."""
-        if self._y.value is None and self.problem.status is None:
-            raise ValueError("Solve the reformulation's `problem` first; `recover` found no solution to start from.")
-        session, monitor, y = self._session, Monitor(Options()), self._y.value
-        refusals.require_values(self._original.parameters())
-        session.load(self._cleared, monitor.options, RuleSet(), exposed=True)
-        presolved = require_one_ratio(session, self._original, "dfp.reformulate")
-        signs = Signs(self._cleared.constraints, prove_sign)
-        broken = [part for part, sign in self._limits if signs.proved(part) != sign]
-        for part in broken + [session.model.quotients[0].parts[1]] * bool(presolved.signs.sign[0] != self._sign):
-            raise DenominatorError(
-                f"At these values, the denominator {show(part)} does not keep the sign that was promised."
-            )
-        own = charnes_cooper(presolved.standard, SearchState(session.pool))
-        solved = None if self.problem.solution is None else self.problem.solution.primal_vars.get(self._y.id)
-        extended = y is not None and (solved is None or not np.array_equal(solved, y))
-        if y is None or own.end is not Termination.SOLVED or not y[0] > INTERIOR_POINT_NOISE * np.abs(y).max():
-            if extended:
-                raise cp.SolverError("The solution has scale = 0, so it stands for no point. Bound the variables.")
-            return deliver(self._original, monitor, find_answer(self._original, monitor))
-        point = presolved.start(y / y[0])
-        outcome = Claim(Termination.SOLVED, point, float(presolved.standard.ratios(point)[0]), own.bound)
-        if extended and self._level.dual_value is not None and session.model.outer is None:
-            # The added constraints are out of sight, so their part in the bound is the solver's word.
-            claimed = (
-                session.model.sense * self._offset + float(self._level.dual_value) - presolved.offset
-            ) / presolved.unit
-            outcome = replace(outcome, bound=min(own.bound, claimed))
-        monitor.algorithm = choice.CHARNES_COOPER
-        with session.wording():
-            answer = StatusCheck(session, presolved, monitor.options, outcome).answer()
-        if answer.values and (zero := evaluate(Typed(self._original), answer.values).zero) is not None:
+        extended = is_extended(self.problem, self._y)
+        form = one_ratio(self._cleared, "dfp.reformulate", exposed=True, compilation=self._compilation)
+        self._require_promised_signs(form)
+        y = self._y.value
+        if y is None or not y[0] > INTERIOR_POINT_NOISE * np.abs(y).max():
+            return recover(self._original, form, Transformed(None, extended))
+        point = form.presolved.start(y / y[0])
+        # The form's own constraints have lost their denominators.
+        zero = evaluate(Typed(self._original), form.restore(point).values).zero
+        if zero is not None and self._cleared_denominators:
             raise cp.SolverError(
                 f"The solution makes the denominator {show(zero)} zero. Use dfp.solve for these values."
             )
-        return deliver(self._original, monitor, answer)
+        bound = np.inf
+        if extended and self._normalisation.dual_value is not None and form.typed.outer is None:
+            merit = form.typed.sense * self._offset + float(self._normalisation.dual_value)
+            bound = (merit - form.presolved.offset) / form.presolved.unit
+        return recover(self._original, form, Transformed(point, extended, bound))
 
-    def _sign_of(self, part: Expression, promise: str | None) -> int:
+    def _transformed(self, compilation: Compilation) -> cp.Problem:
+        compiler = compilation.compiler
+        model = compilation.model
+        region = compilation.program.region
+        cones = StandardCones(region)
+        symbolic, rows, cone_map = compiler.symbolic(cones.map)
+        self._compilation = compilation
+        self._y = y = symbolic.y
+        self.scale = cp.Variable(nonneg=True, name="scale")
+        self._scaled = {id(one): cp.Variable(one.shape, name=f"scaled_{one.name()}") for one in model.variables}
+        numerator = symbolic.rows(compiler.probe(0))[0]
+        denominator = symbolic.rows(compiler.probe(1))[0]
+        self._normalisation = self._sign * denominator == 1
+        constraints = [self._normalisation, y[0] == self.scale]
+        if region.equal.any():
+            constraints.append(symbolic.take(rows[region.equal]) == 0)
+        if not region.equal.all():
+            constraints.append(symbolic.take(rows[~region.equal]) >= 0)
+        if region.cones:
+            constraints += memberships(cones.region.cones, symbolic.rows(cone_map))
+        for variable, forms in compiler.variable_forms():
+            constraints.append(cp.vec(self._scaled[id(variable)], order="F") == forms @ y)
+        core = (self._weight * self._sign) * numerator + self._offset
+        return cp.Problem(type(model.objective)(core if model.outer is None else model.outer.around(core)), constraints)
+
+    def _require_promised_signs(self, form: ConicForm) -> None:
+        signs = Signs(self._cleared.constraints, SignProver())
+        broken = [
+            part.denominator for part in self._cleared_denominators if signs.proved(part.denominator) != part.sign
+        ]
+        if form.presolved.signs.sign[0] != self._sign:
+            broken.append(form.typed.quotients[0].parts[1])
+        if broken:
+            raise DenominatorError(
+                f"At these values, the denominator {show(broken[0])} does not keep the sign that was promised."
+            )
+
+    def _sign_of(self, part: Expression) -> int:
         """One that holds for every value of the parameters."""
-        signs = Signs(self._fixed, prove_sign)
-        signed = {id(v): s * cp.Variable(v.shape, nonneg=True) for v in part.variables() if (s := signs.plain(v))}
-        sign = declared_sign(substitute(part, signed)) or (0 if part.parameters() else signs.proved(part))
-        if not sign and promise is None:
+        fixed = [constraint for constraint in self._original.constraints if not constraint.parameters()]
+        signs = Signs(fixed, SignProver())
+        signed = {}
+        for variable in part.variables():
+            if signs.plain(variable):
+                signed[id(variable)] = signs.plain(variable) * cp.Variable(variable.shape, nonneg=True)
+        sign = declared_sign(substitute(part, signed))
+        if not sign and not part.parameters():
+            sign = signs.proved(part)
+        if sign:
+            return sign
+        if self._promise is None:
             raise DenominatorError(
                 f"The sign of the denominator {show(part)} is not known for every value of the parameters. "
                 "Declare the signs of its parameters and variables, or "
                 "promise it with denominator='positive', which recover() checks."
             )
-        return sign or _SIGNS[promise or ""]
+        return _SIGNS[self._promise]
 
-    def _without_ratio(self, constraint: cp.Constraint, promise: str | None) -> cp.Constraint:
-        """A limit on a ratio, multiplied through by its denominator."""
+    def _without_ratio(self, constraint: cp.Constraint) -> cp.Constraint:
+        """A ratio constraint, multiplied through by its denominator."""
         if not any(map(atoms.is_quotient, nodes(constraint.args, varies))):
             return constraint
-        first = atoms.is_quotient(constraint.args[0])
-        ratio, limit = (
-            constraint.args[:: 1 if first else -1] if len(constraint.args) == 2 else (constraint.args[0],) * 2
-        )
-        if (
-            varies(limit)
-            or not atoms.is_quotient(ratio)
-            or not isinstance(constraint, (atoms.Inequality, atoms.Equality))
-        ):
+        side = 1 if atoms.is_quotient(constraint.args[0]) else -1
+        is_comparison = isinstance(constraint, (atoms.Inequality, atoms.Equality))
+        sides = constraint.args[::side]
+        if not is_comparison or not atoms.is_quotient(sides[0]) or varies(sides[1]):
             raise DFPError(
-                f"With keep_parameters, a ratio in a constraint must stand alone against a constant: "
+                "With keep_parameters, a ratio in a constraint must stand alone against a constant: "
                 f"{show(constraint)}."
             )
-        self._limits.append((ratio.args[1], sign := self._sign_of(ratio.args[1], promise)))
-        excess = (sign if first else -sign) * (ratio.args[0] - cp.multiply(limit, ratio.args[1]))
-        return excess <= 0 if isinstance(constraint, atoms.Inequality) else excess == 0
+        numerator, denominator = sides[0].args
+        sign = self._sign_of(denominator)
+        self._cleared_denominators.append(_Signed(denominator, sign))
+        excess = side * sign * (numerator - cp.multiply(sides[1], denominator))
+        if isinstance(constraint, atoms.Inequality):
+            return excess <= 0
+        return excess == 0
 
-    def _require_fit(self, promise: str | None) -> None:
-        session, model, name = self._session, self._session.model, show(self._original.objective)
+    def _read_objective(self, compilation: Compilation) -> None:
+        """Find the weight, the offset and the sign of the only ratio, or refuse the problem."""
+        model = compilation.model
+        ratios = compilation.program.ratios
         total = expand(model.core, np.ones(1))
-        if (
-            len(session.program.ratios) != 1
-            or len(total.terms) != 1
-            or total.terms[0][1] is not model.quotients[0].variable
-        ):
+        if len(ratios) != 1 or len(total.terms) != 1 or total.terms[0][1] is not model.quotients[0].variable:
             raise DFPError(
-                f"dfp.reformulate needs an objective that is one ratio, or a monotone function of one. {name} is not."
+                "dfp.reformulate needs an objective that is one ratio, or a monotone function of one. "
+                f"{show(model.objective)} is not."
             )
-        if session.program.region.has_integers or any(
-            leaf.is_complex() for leaf in [*model.variables, *model.parameters]
-        ):
+        is_complex = any(leaf.is_complex() for leaf in [*model.variables, *model.parameters])
+        if is_complex or compilation.program.region.has_integers:
             raise DFPError("With keep_parameters, dfp.reformulate needs real continuous variables and real parameters.")
-        in_matrix = any(kept.matrix.parameters() for kept in model.rewriter.kept)
-        if (
-            in_matrix
-            or total.uses_parameters
-            or model.rewriter.holds_values
-            or (model.parameters and not session.compiler.is_dpp)
-        ):
+        if total.uses_parameters or not _keeps_parameters(compilation):
             raise DFPError(
-                f"The parameters of {name} cannot be kept. Each numerator, denominator and constraint must be DPP, "
-                "with no parameter as a factor outside the ratio. For a covariance, make its factor the parameter, "
-                "and write cp.norm(factor @ w)."
+                f"The parameters of {show(model.objective)} cannot be kept. Each numerator, denominator and constraint "
+                "must be DPP, with no parameter as a factor outside the ratio. For a covariance, make its factor the "
+                "parameter, and write cp.norm(factor @ w)."
             )
-        self._weight, self._offset = float(total.terms[0][0][0]), total.constant
-        self._sign, ratios = self._sign_of(model.quotients[0].denominator, promise), session.program.ratios
-        with session.wording():
+        self._weight = float(total.terms[0][0][0])
+        self._offset = total.constant
+        self._sign = self._sign_of(model.quotients[0].denominator)
+        with compilation.wording():
             require_fit(ratios, ratios.push, np.array([self._sign]))
+
+
+def _keeps_parameters(compilation: Compilation) -> bool:
+    model = compilation.model
+    if model.rewriter.holds_values or any(kept.matrix.parameters() for kept in model.rewriter.kept):
+        return False
+    return compilation.compiler.is_dpp or not model.parameters

@@ -1,24 +1,16 @@
 """`dfp.solve`, and `Problem.solve(method="dfp")`."""
 
-import warnings
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, TypeAlias, Unpack, overload
+from typing import Any, Unpack, overload
 
 import cvxpy as cp
-import numpy as np
 
-from dfp._quiet import quietly
-from dfp._result import Iteration, Result, Status
-from dfp.analysis.cvxpy_state import publish
-from dfp.engine.answer import Answer
-from dfp.engine.driver import find_answer
+from dfp._options import Options
+from dfp._result import Iteration, Result
+from dfp.api.deliver import deliver
+from dfp.api.options import Given, Keywords, NamesItself, as_problem, parse_options
+from dfp.engine import pipeline
 from dfp.engine.monitor import Monitor
-from dfp.engine.options import Keywords, NamesItself, Options, as_problem
-
-DOUBTFUL = (Status.OPTIMAL_INACCURATE, Status.UNATTAINED, Status.STATIONARY, Status.USER_LIMIT)
-
-
-Given: TypeAlias = cp.Problem | cp.Maximize | cp.Minimize
 
 
 @overload
@@ -84,27 +76,9 @@ def solve(
     cvxpy.SolverError
         If the solver fails, or its answer does not pass the check.
     """
-    options = Options.of_call(locals())
+    monitor = Monitor(parse_options(locals()))
     problem = as_problem(problem, constraints)
-    monitor = Monitor(options)
-    return deliver(problem, monitor, find_answer(problem, monitor))
-
-
-def deliver(problem: cp.Problem, monitor: Monitor, answer: Answer) -> Result:
-    """Write an answer onto the user's problem, and warn if it needs a second look."""
-    result = monitor.result(answer, problem.variables())
-    status = (
-        cp.OPTIMAL_INACCURATE
-        if result.status in (Status.UNATTAINED, Status.STATIONARY)
-        else getattr(cp, result.status.name)
-    )
-    values = {variable.id: result.value_of(variable) for variable in problem.variables()}
-    stats = (monitor.solver, result.solve_time, result.iterations, result)
-    with quietly(), np.errstate(all="ignore"):
-        publish(problem, status, result.value, values, answer.duals, stats)
-    if result.status in DOUBTFUL:
-        warnings.warn(f"dfp ended with status {result.status}. {result.message}", UserWarning, stacklevel=3)
-    return result
+    return deliver(problem, pipeline.solve(problem, monitor), monitor)
 
 
 def _solve_method(problem: cp.Problem, solver: Any = None, **options: Any) -> float | None:

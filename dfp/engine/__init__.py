@@ -1,1 +1,1 @@
-"""One solve from end to end: the cache, the retries, the monitor, the check in the user's expressions, the status."""
+"""One solve from end to end: the forms to try, the plan, the loop that runs it, the cache and the log."""

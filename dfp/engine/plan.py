@@ -1,29 +1,111 @@
-"""What dfp makes of a problem short of solving it, and what every route offers."""
+"""The plan for one case of a problem: what `explain` prints, and `solve` runs."""
 
-from typing import NamedTuple, Protocol
+from dataclasses import replace
+from typing import NamedTuple
 
-from dfp.analysis.typed import Typed
-from dfp.engine.answer import Answer
-from dfp.engine.monitor import Monitor
-from dfp.engine.options import Options
-from dfp.forms.conic.presolve.presolved import Presolved
-from dfp.program.ratios import Ratios
+from dfp._options import ALGORITHMS, AUTO, BRANCH_AND_BOUND, CHARNES_COOPER, DINKELBACH, SIMPLEX, Options
+from dfp.forms.conic.form import ConicForm
+from dfp.forms.form import Form
+from dfp.methods import registry
+from dfp.methods.method import Method, Role
+from dfp.methods.selection import Selection, Step
+from dfp.program.standard import Kind
+
+_CALIBRATIONS = 2
+
+
+class Retry(NamedTuple):
+    """Another way to presolve and solve a conic form, after its answer has failed the check."""
+
+    description: str
+    needs_point: bool = False  # whether it differs from the first attempt only by the point found
+    centred: bool = False
+    scaled: bool = True
+    second_method: bool = False
+
+
+RETRIES = (
+    Retry("in units taken from that answer", needs_point=True),
+    Retry("about that answer, by another method", centred=True, second_method=True),
+    Retry("in those units, by another method", second_method=True),
+    Retry("about that answer", centred=True),
+    Retry("unscaled, by another method", scaled=False, second_method=True),
+)
 
 
 class Plan(NamedTuple):
-    """For `explain`. The algorithm is empty if it depends on parameters that have no value."""
+    """Each stage runs only while the problem is not settled."""
 
-    model: Typed
-    traits: list[str]  # the class, and what else is worth saying
-    algorithm: str
-    structure: str = ""
-    ratios: Ratios | None = None
-    presolved: Presolved | None = None
+    form: Form
+    calibrations: int  # runs of the steps whose point only serves to fit a matrix that was clipped to be semidefinite
+    steps: list[Step]
+    retries: tuple[Retry, ...]
+    rescues: list[Step]  # for a point that is left with no bound
+
+    @property
+    def main_step(self) -> Step:
+        """The first that is more than a preparation."""
+        return next(step for step in self.steps if step.method.public_name)
+
+    def describe(self) -> list[str]:
+        """A line for each stage."""
+        lines = []
+        if self.calibrations:
+            lines.append(f"{self.calibrations} rough solves, to fit a matrix that is semidefinite but for rounding")
+        has_tried = False
+        for step in self.steps:
+            lines.append(f"if the gap is still open, {step_name(step)}" if has_tried else step_name(step))
+            has_tried = has_tried or step.method.role is Role.TRIES
+        if self.retries:
+            lines.append(
+                f"if the answer fails its check, up to {len(self.retries)} retries in other units or by another method"
+            )
+        return lines + [f"if there is still no bound, {step_name(step)}" for step in self.rescues]
 
 
-class Route(Protocol):
-    """One way from a problem to an answer. Each method gives None for a problem of another kind, or raises DFPError."""
+def step_name(step: Step) -> str:
+    detail = step.method.detail
+    return step.method.name if detail is None else f"{step.method.name} ({detail(step.form)})"
 
-    def solve(self, monitor: Monitor) -> Answer | None: ...
 
-    def plan(self, options: Options, with_values: bool) -> Plan | None: ...
+def make_plan(form: Form, options: Options) -> Plan:
+    """Raises ValueError if the algorithm that the user named does not fit."""
+    selection = Selection(registry.METHODS, form, options)
+    steps = selection.steps()
+    if not steps:
+        raise ValueError(_misfit(form, options, selection))
+    rescues = [step for step in steps if step.method.role is Role.RESCUES]
+    steps = steps[: len(steps) - len(rescues)]
+    if not isinstance(form, ConicForm):
+        return Plan(form, 0, steps, (), rescues)
+    is_clipped = any(kept.form.clipped and kept.believed for kept in form.typed.rewriter.kept)
+    # Other coordinates change nothing for the graph, which is built from the user's own expressions.
+    retries = RETRIES if steps[-1].form is form else ()
+    return Plan(form, _CALIBRATIONS if is_clipped else 0, steps, retries, rescues)
+
+
+def retry_steps(form: ConicForm, options: Options, retry: Retry) -> list[Step]:
+    """The steps on a form that has been presolved again."""
+    steps = _conic_steps(form, options)
+    if retry.second_method and steps and form.kind is not Kind.GENERAL and options.algorithm != SIMPLEX:
+        for algorithm in (CHARNES_COOPER, DINKELBACH, BRANCH_AND_BOUND):
+            others = _conic_steps(form, replace(options, algorithm=algorithm))
+            if others and others[0].method is not steps[0].method:
+                return others
+    return steps
+
+
+def _conic_steps(form: ConicForm, options: Options) -> list[Step]:
+    methods: list[Method] = [m for m in registry.METHODS if isinstance(form, m.form) and m.role is not Role.RESCUES]
+    return Selection(methods, form, options).steps()
+
+
+def _misfit(form: Form, options: Options, selection: Selection) -> str:
+    fitting = [
+        name for name in ALGORITHMS if Selection(registry.METHODS, form, replace(options, algorithm=name)).steps()
+    ]
+    reason = f" It needs {selection.refusals[-1].needs}." if selection.refusals else ""
+    return (
+        f"The algorithm {options.algorithm!r} does not fit this problem ({', '.join(form.traits)}).{reason} "
+        f"Use {', '.join(map(repr, fitting))} or {AUTO!r}."
+    )

@@ -1,1 +1,1 @@
-"""One method to a file, each on the standard form. `choice` picks among them."""
+"""One module or package for each method. `registry.py` lists them in the order of preference."""

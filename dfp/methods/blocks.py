@@ -2,101 +2,94 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from dfp._options import BRANCH_AND_BOUND, Options
+from dfp.forms.conic.problem import ConicProblem
+from dfp.methods.method import Guarantee, Method, Refusal, Role, needs
+from dfp.methods.sums import with_duals
 from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.standard import Kind, Standard
-from dfp.search.state import Claim, SearchState
-from dfp.verify.solution import Termination
+from dfp.search.blocks import Block, solve_apart
+from dfp.search.state import SearchState
+from dfp.verify.claim import Claim
+
+Solve = Callable[[Standard, SearchState], Claim]
 
 
-def find_blocks(p: Standard) -> Array:
-    """A number for each column. Those under no ratio share one, and the constant has -1."""
-    region, height = p.region, len(p.region.equal) + len(p.region.cones)
-    ratios = height + np.arange(p.count)
-    parts = [
-        (np.arange(len(region.equal)), region.rows),
-        (len(region.equal) + region.cone_of_row, region.conic),
-        (ratios, p.num),
-        (ratios, p.den.forms),
-    ]
-    parts += [
-        (ratios, arrays.select(p.column, region.width)),
-        (height + p.count + np.arange(len(p.constraint_den.index)), p.constraint_den.forms),
-    ]
-    owners = np.concatenate([names[arrays.row_of_entry(matrix)] for names, matrix in parts])
-    labels = arrays.linked(
-        owners,
-        np.concatenate([matrix.indices for _, matrix in parts]),
-        height + p.count + len(p.constraint_den.index),
-        region.width,
-    )[1]
-    labels = np.where(np.isin(labels, labels[p.column]), labels, -1)
-    return np.append(-1, np.unique(labels[1:], return_inverse=True)[1])
+def method(solve: Solve) -> Method:
+    """`solve` plans and solves one block."""
+    return Method(
+        name="each block of the sum alone",
+        detail=lambda form: f"{form.blocks.max() + 1} independent blocks",
+        public_name=BRANCH_AND_BOUND,
+        guarantee=Guarantee.SEARCH,
+        role=Role.TRIES,
+        open_ended=True,
+        form=ConicProblem,
+        accepts=_accepts,
+        run=partial(_run, solve),
+    )
 
 
-def block(p: Standard, columns: Array) -> tuple[Standard, float]:
-    """The problem on one block's masked columns, in its own class, and what its objective is worth in the whole."""
-    ratios, limits = columns[p.column], arrays.touches(p.constraint_den.forms, columns)
-    kept = columns | (np.arange(len(columns)) == 0)
+def _accepts(form: ConicProblem, options: Options) -> Refusal | None:
+    return needs(form.has_several_ratios and form.splits, "a sum that falls into blocks")
+
+
+def _run(solve: Solve, form: ConicProblem, state: SearchState, options: Options) -> Claim | None:
+    problem = form.simplified
+    masks = [form.blocks == number for number in range(form.blocks.max() + 1)]
+    parts = [_part(problem, mask) for mask in masks]
+    lone_ratios = np.isin(form.blocks[problem.column], [i for i, part in enumerate(parts) if _is_one_ratio(part)])
+
+    def assemble(points: list[Array]) -> None:
+        point = np.ones(problem.region.width)
+        for mask, part in zip(masks, points, strict=True):
+            point[mask] = part[1:]
+        point[problem.column[lone_ratios]] = problem.ratios(point)[lone_ratios]
+        state.update_incumbent(point, float(problem.cost @ point))
+
+    claim = solve_apart([_block(part, solve) for part in parts], assemble, state)
+    if claim is None:
+        return None
+    return with_duals(form.standard, claim, state)
+
+
+def _part(problem: Standard, columns: Array) -> Standard:
+    """The problem on one block's masked columns."""
+    ratios = columns[problem.column]
     part = replace(
-        p,
-        region=p.region.keep(*p.region.split(columns)),
-        num=arrays.take(p.num, ratios),
-        root=arrays.take(p.root, ratios),
-        den=p.den.take(ratios),
-        constraint_den=p.constraint_den.take(limits),
-        shift=p.shift[ratios],
-        column=p.column[ratios],
-        exact=p.exact[ratios],
-    ).on_columns(kept)
-    if part.count != 1 or not part.is_sum or np.count_nonzero(part.cost) > 1:
-        return replace(part, kind=Kind.GENERAL if part.count else Kind.CONVEX), 1.0
-    region = part.region.bounded(part.column, 0.0, 0.0)
-    return replace(
-        part, kind=Kind.SINGLE, region=region, cost=0 * part.cost, column=part.column[:0], exact=part.exact[:0]
-    ), float(part.cost.sum())
+        problem,
+        kind=Kind.GENERAL if ratios.any() else Kind.CONVEX,
+        region=problem.region.keep(*problem.region.split(columns)),
+        num=arrays.take(problem.num, ratios),
+        root=arrays.take(problem.root, ratios),
+        den=problem.den.take(ratios),
+        constraint_den=problem.constraint_den.take(arrays.touches(problem.constraint_den.forms, columns)),
+        shift=problem.shift[ratios],
+        column=problem.column[ratios],
+        exact=problem.exact[ratios],
+    )
+    return part.on_columns(columns | (np.arange(len(columns)) == 0))
 
 
-def solve_blocks(
-    p: Standard, labels: Array, state: SearchState, solve: Callable[[Standard, SearchState], Claim]
-) -> Claim | None:
-    """None if a block has no plain optimum, which is then left to the search over the whole."""
-    masks = [labels == number for number in range(labels.max() + 1)]
-    parts = [block(p, mask) for mask in masks]
-    outcomes = [Claim(Termination.STOPPED)] * len(parts)
-    worths = np.array([worth for _, worth in parts])
-    # A first pass to a loose gap gives every block a point, and shows how much of the gap each may have.
-    for loose in (True, False):
-        for i, (part, worth) in enumerate(parts):
-            share = state.tolerance / (len(parts) * worth)
-            if not loose and outcomes[i].bound - outcomes[i].value <= 0.9 * share:
-                continue
-            aside = SearchState(
-                state.pool,
-                (lambda value: 0.1 * abs(value) + 0.01) if loose else (lambda _, share=share: share),  # type: ignore[misc]
-            )  # type: ignore[misc]
-            aside.wants_duals = False
-            outcomes[i] = solve(part, aside)
-            if outcomes[i].end in (Termination.INFEASIBLE, Termination.ZERO_DENOMINATOR, Termination.WRONG_SIGN):
-                return outcomes[i]
-            if outcomes[i].end is not Termination.SOLVED or outcomes[i].point is None:
-                return None
-            if all(outcome.point is not None for outcome in outcomes):
-                point = np.ones(p.region.width)
-                for mask, outcome in zip(masks, outcomes, strict=True):
-                    point[mask] = outcome.point[1:]  # type: ignore[index]
-                alone = np.isin(
-                    labels[p.column], [j for j, (other, _) in enumerate(parts) if other.kind is Kind.SINGLE]
-                )
-                point[p.column[alone]] = p.ratios(point)[alone]
-                state.update_incumbent(point, float(p.cost @ point))
-                state.update_bound(float(worths @ [outcome.bound for outcome in outcomes]))
-                state.record_iteration(last=state.bound <= state.cutoff)
-                if state.bound <= state.cutoff:
-                    break
-        if state.bound <= state.cutoff:
-            break
-    return state.outcome(Termination.SOLVED)
+def _is_one_ratio(part: Standard) -> bool:
+    return bool(part.count == 1 and part.is_sum and np.count_nonzero(part.cost) <= 1)
+
+
+def _block(part: Standard, solve: Solve) -> Block:
+    """A part that is just one ratio is put in that class."""
+    if not _is_one_ratio(part):
+        return Block(partial(solve, part), 1.0)
+    single = replace(
+        part,
+        kind=Kind.SINGLE,
+        region=part.region.bounded(part.column, 0.0, 0.0),
+        cost=np.zeros(len(part.cost)),
+        column=part.column[:0],
+        exact=part.exact[:0],
+    )
+    return Block(partial(solve, single), float(part.cost.sum()))

@@ -9,176 +9,162 @@ turns a norm into a quadratic objective, and keeps a long sum of losses out of t
 """
 
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 from cvxpy.error import SolverError
 
-from dfp.program import arrays
-from dfp.program.arrays import Array, Matrix
+from dfp._options import BRANCH_AND_BOUND, CHARNES_COOPER, Options
+from dfp.forms.conic.problem import ConicProblem
+from dfp.methods.method import Guarantee, Method, Refusal, Role, needs
+from dfp.methods.quasiconvex import finish
+from dfp.program.arrays import Array
 from dfp.program.ratios import CONCAVE, CONVEX
-from dfp.program.region import Duals, Region
-from dfp.program.standard import Standard
+from dfp.program.region import Duals
+from dfp.program.standard import Kind, Standard
 from dfp.program.tolerances import CERTIFICATE_TOL, DIRECT_SOLVE_TOL, INTERIOR_POINT_NOISE, SOLVER_NOISE
-from dfp.search.domain import find_point, unbounded
-from dfp.search.state import INFEASIBLE, Claim, SearchState
+from dfp.search.domain import CONTRADICTION, find_point, unbounded
+from dfp.search.homogenisation import original_duals, typical_size, with_any_scale
+from dfp.search.state import SearchState
 from dfp.solvers.active_set import is_least_norm
 from dfp.solvers.quadratic import quadratic_cones
+from dfp.verify import bounds
+from dfp.verify.bounds import Bound
 from dfp.verify.box import ranges
+from dfp.verify.claim import Claim
 from dfp.verify.solution import Solution, Termination
 
-UNBOUNDED_NOTE = "The ratio {ratio} has no limit."
+RATIO_HAS_NO_LIMIT = "The ratio {ratio} has no limit."
+
+_LONG_DENOMINATOR = 100  # entries, beyond twice the numerator's
 
 
-def charnes_cooper(p: Standard, state: SearchState) -> Claim:
-    if (outcome := _with_numerator_held(p, state) or _never_positive(p, state)) is not None:
-        return outcome
-    level = typical(p.region, p.d)
-    found = solve_section(p, state, level)
-    curvature, index = p.den.curvature[0], p.den.index[0]
-    if found.end is Termination.INFEASIBLE:
-        return _without_point(p, state)
-    if curvature == CONCAVE and found.value > max(SOLVER_NOISE * level, found.error):
-        inside = find_point(p, state)
-        return inside if inside.point is None else Claim(Termination.WRONG_SIGN, culprit=index)
-    if found.end is Termination.UNBOUNDED:
-        return unbounded(p, state, found.point[1:], UNBOUNDED_NOTE, index)
-    y, value, bound = found.point[1:], found.value / level, found.bound / level
-    if curvature == CONVEX and value <= CERTIFICATE_TOL:
-        # Slack in the denominator always reaches 0, so ask whether the numerator does.
-        top = state.pool.solve(p.region, p.n, accuracy=DIRECT_SOLVE_TOL)
-        if top.end is Termination.INFEASIBLE:
-            return INFEASIBLE
-        if top.bound < -top.noise:
-            return Claim(Termination.WRONG_SIGN, bound=0.0, culprit=index)
-        if top.value <= max(top.noise, top.error):
-            y, value = top.point, 0.0
-    return _finish(p, state, y, value, bound, found.duals)
+def charnes_cooper(problem: Standard, state: SearchState) -> Claim:
+    """The claim on the closure of the feasible set, before attainment is settled."""
+    claim = _with_numerator_held(problem, state) or _never_positive(problem, state)
+    if claim is not None:
+        return claim
+    level = typical_size(problem.region, problem.d)
+    solution = state.pool.solve(problem.region.normalised(problem.d, level), np.append(0.0, problem.n), "normalised")
+    culprit = problem.den.index[0]
+    if solution.end is Termination.INFEASIBLE:
+        return _without_point(problem, solution.proof, state)
+    if problem.den.curvature[0] == CONCAVE and solution.value > max(SOLVER_NOISE * level, solution.error):
+        inside = find_point(problem, state)
+        return inside if inside.point is None else Claim(Termination.WRONG_SIGN, culprit=culprit)
+    if solution.end is Termination.UNBOUNDED:
+        return unbounded(problem, state, solution.point[1:], RATIO_HAS_NO_LIMIT, culprit)
+    return _from_normalised(problem, state, solution, level)
 
 
-def _with_numerator_held(p: Standard, state: SearchState) -> Claim | None:
-    """The mirrored form, where it is the easier and proves the optimum."""
-    region, curvature = p.region, p.den.curvature[0]
-    least_norm = state.pool.name in (None, "CLARABEL") and (
-        is_least_norm(region, -p.d) or len(quadratic_cones(region, -p.d)[0])
-    )
-    if not least_norm and not (region.is_linear and np.count_nonzero(p.d) > 100 + 2 * np.count_nonzero(p.n)):
-        return None
-    highest = ranges(p.num, (region.lower, region.upper))[1][0]
-    sign = -1 if curvature != CONVEX and highest < 0 else 1
-    if sign * curvature < 0 or (sign > 0 and highest <= 0):
-        return None
-    level = typical(region, p.n)
-    try:
-        found = state.pool.solve(region.normalised(sign * p.n, level), np.append(0.0, -sign * p.d), "mirrored section")
-    except SolverError:
-        return None
-    if not (
-        found.solved
-        and found.accurate
-        and sign * found.bound < 0
-        and found.error < INTERIOR_POINT_NOISE * abs(found.value)
-    ):
-        return None
-    value = -level / found.value
-    return _finish(
-        p, state, found.point[1:], value, -level / found.bound, found.duals and found.duals.times(abs(value))
-    )
-
-
-def _never_positive(p: Standard, state: SearchState) -> Claim | None:
-    """Where the only cone is the denominator's norm, a linear program shows that the numerator stays negative."""
-    if not is_least_norm(p.region, -p.d):
-        return None
-    with suppress(SolverError):
-        if (top := state.pool.solve(p.region.without_cones(), p.n)).solved and top.bound < -top.noise:
-            return Claim(Termination.WRONG_SIGN, bound=0.0, culprit=p.den.index[0])
+def negative_numerator(problem: Standard, highest: Solution) -> Claim | None:
+    """The claim that the ratio is negative throughout, if the numerator's maximum shows it."""
+    if highest.bound < -highest.noise:
+        bound = bounds.from_parametric(0.0, highest.proof, floor=0.0)
+        return Claim(Termination.WRONG_SIGN, bound=bound, culprit=problem.den.index[0])
     return None
 
 
-def _finish(p: Standard, state: SearchState, y: Array, value: float, bound: float, duals: Duals | None) -> Claim:
-    if p.n[0] == 0 and p.d[0] == 0 and p.region.is_cone:
-        y[0] = 1.0  # t appears nowhere, so any value will do
+def _from_normalised(problem: Standard, state: SearchState, solution: Solution, level: float) -> Claim:
+    y = solution.point[1:]
+    value = solution.value / level
+    if problem.den.curvature[0] == CONVEX and value <= CERTIFICATE_TOL:
+        # Slack in the denominator always reaches 0, so ask whether the numerator does.
+        highest = state.pool.solve(problem.region, problem.n, accuracy=DIRECT_SOLVE_TOL)
+        if highest.end is Termination.INFEASIBLE:
+            return Claim.infeasible(highest.proof)
+        negative = negative_numerator(problem, highest)
+        if negative is not None:
+            return negative
+        if highest.value <= max(highest.noise, highest.error):
+            y = highest.point
+            value = 0.0
+    return _solved(problem, state, y, value=value, bound=bounds.scaled(solution.proof, 1 / level), duals=solution.duals)
+
+
+def _mirror_sign(problem: Standard, state: SearchState) -> int:
+    """The sign at which to hold the numerator, or 0 unless that is the easier problem."""
+    region = problem.region
+    if region.is_linear:
+        easier = bool(np.count_nonzero(problem.d) > _LONG_DENOMINATOR + 2 * np.count_nonzero(problem.n))
+    else:
+        is_norm = is_least_norm(region, -problem.d) or len(quadratic_cones(region, -problem.d)[0]) > 0
+        easier = is_norm and state.pool.name in (None, "CLARABEL")
+    if not easier:
+        return 0
+    highest = ranges(problem.num, (region.lower, region.upper))[1][0]
+    curvature = problem.den.curvature[0]
+    if highest < 0 and curvature != CONVEX:
+        return -1
+    return int(highest > 0 and curvature != CONCAVE)
+
+
+def _with_numerator_held(problem: Standard, state: SearchState) -> Claim | None:
+    """The mirrored form, where it is the easier and proves the optimum."""
+    sign = _mirror_sign(problem, state)
+    if not sign:
+        return None
+    level = typical_size(problem.region, problem.n)
+    region = problem.region.normalised(sign * problem.n, level)
+    try:
+        solution = state.pool.solve(region, np.append(0.0, -sign * problem.d), "mirrored")
+    except SolverError:
+        return None
+    is_precise = solution.accurate and solution.error < INTERIOR_POINT_NOISE * abs(solution.value)
+    if not (solution.solved and is_precise and sign * solution.bound < 0):
+        return None
+    value = -level / solution.value
+    bound = bounds.from_mirrored(level, solution.proof)
+    duals = solution.duals and solution.duals.times(abs(value))
+    return _solved(problem, state, solution.point[1:], value=value, bound=bound, duals=duals)
+
+
+def _never_positive(problem: Standard, state: SearchState) -> Claim | None:
+    """Where the only cone is the denominator's norm, a linear program shows that the numerator stays negative."""
+    if is_least_norm(problem.region, -problem.d):
+        with suppress(SolverError):
+            highest = state.pool.solve(problem.region.without_cones(), problem.n)
+            if highest.solved:
+                return negative_numerator(problem, highest)
+    return None
+
+
+def _solved(
+    problem: Standard, state: SearchState, y: Array, *, value: float, bound: Bound, duals: Duals | None
+) -> Claim:
+    y = with_any_scale(problem.region, problem.n, problem.d, y)
     if y[0] > 0:
         state.update_incumbent(y / y[0], value)
     state.update_bound(bound)
     state.record_iteration(last=True)
-    return Claim(
-        Termination.SOLVED,
-        y,
-        value,
-        bound,
-        section_duals(p.region, duals, p.n - value * p.d) if state.wants_duals else None,
-        np.ones(1),
-    )
+    duals = original_duals(problem.region, duals, problem.n - value * problem.d) if state.wants_duals else None
+    return Claim(Termination.SOLVED, y, value, bound, duals=duals, weights=np.ones(1))
 
 
-def solve_section(p: Standard, state: SearchState, level: float, *, rays_only: bool = False) -> Solution:
-    section = p.region.normalised(p.d, level)
-    if rays_only:
-        section = section.bounded(np.array([1]), 0.0, 0.0)
-    return state.pool.solve(section, np.concatenate([[0.0], p.n]), "section")
+def _without_point(problem: Standard, proof: Bound, state: SearchState) -> Claim:
+    """The normalised region is empty: so is the region, or else the denominator is zero all over it."""
+    inside = find_point(problem, state)
+    if inside.point is None:
+        return inside
+    if problem.den.floor[0] > 0 or problem.den.has_witness[0]:
+        raise SolverError(CONTRADICTION)
+    return Claim(Termination.ZERO_DENOMINATOR, bound=proof, culprit=problem.den.index[0])
 
 
-def section_duals(region: Region, duals: Duals | None, gradient: Array) -> Duals | None:
-    """Multipliers on `region` from those on a section of its hull, where bounds had become rows."""
-    if duals is None:
-        return None
-    rows, cones, _ = duals.within(region)
-    return Duals(rows, cones, region.reduced_costs(gradient, rows, cones))
+def _accepts(form: ConicProblem, options: Options) -> Refusal | None:
+    return needs(form.kind is Kind.SINGLE and not form.has_integers, "one ratio of continuous variables")
 
 
-def typical(region: Region, form: Array) -> float:
-    """The size of a form at a point with entries near 1. Normalising to this keeps y and t near 1 too."""
-    return float(np.abs(form) @ np.abs(np.clip(1.0, region.lower, region.upper))) or 1.0
+def _run(form: ConicProblem, state: SearchState, options: Options) -> Claim:
+    return finish(form.standard, charnes_cooper(form.standard, state), state)
 
 
-def homogenise(p: Standard, level: float, inner: Array | None = None) -> Standard:
-    """The same ratios over a section of the hull, where the denominators add up to `level`.
-
-    Only the columns masked by `inner` are scaled by t. The others must share no constraint with them.
-    """
-    region, width = p.region, p.region.width + 1
-    total = arrays.combine(np.ones(p.count), p.den.forms)
-    if inner is None:
-        section = region.normalised(total, level)
-    else:
-        outer = ~inner
-        outer[0] = False
-        rows, cones = region.split(outer)
-        scaled = region.keep(~rows, ~cones).bounded(outer, -np.inf, np.inf)
-        rest = region.keep(rows, cones)
-        section = (
-            scaled.normalised(total, level)
-            .bounded(1 + np.flatnonzero(outer), region.lower[outer], region.upper[outer])
-            .add_rows(_make_room(rest.rows), rest.equal)
-            .add_cones(_make_room(rest.conic), rest.cones)
-        )
-    den, constraint_den = (
-        replace(group.widened(width, 1), floor=0 * group.floor) for group in (p.den, p.constraint_den)
-    )
-    return replace(
-        p,
-        region=section,
-        cost=np.insert(p.cost, 1, 0.0),
-        num=arrays.widen(p.num, width, 1),
-        root=arrays.widen(p.root, width, 1),
-        den=den,
-        constraint_den=constraint_den,
-        column=p.column + 1,
-    )
-
-
-def _make_room(forms: Matrix) -> Matrix:
-    """Forms that keep their constant term, with a column for t inserted."""
-    return arrays.csr(forms.data, forms.indices + (forms.indices > 0), forms.indptr, forms.shape[1] + 1)
-
-
-def _without_point(p: Standard, state: SearchState) -> Claim:
-    """The section is empty: so is the region, or else the denominator is zero all over it."""
-    found = find_point(p, state)
-    if found.point is None:
-        return found
-    if p.den.floor[0] > 0 or p.den.has_witness[0]:
-        raise SolverError("The solver contradicted itself on whether the problem is feasible.")
-    return Claim(Termination.ZERO_DENOMINATOR, bound=-np.inf, culprit=p.den.index[0])
+METHOD = Method(
+    name="the Charnes-Cooper transformation",
+    public_name=CHARNES_COOPER,
+    also_named=(BRANCH_AND_BOUND,),  # whose root node it is
+    guarantee=Guarantee.ONE_SOLVE,
+    role=Role.DECIDES,
+    form=ConicProblem,
+    accepts=_accepts,
+    run=_run,
+)

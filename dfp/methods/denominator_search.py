@@ -1,136 +1,145 @@
 """One ratio plus a concave term, n / d + g, by a search on the denominator alone.
 
-With d held at s the problem is convex. Its multipliers give a plane that holds at every point, whatever d is:
-
-    n / s + g <= v + b d.
-
-Between two such levels, 1 / d is a mean of their reciprocals, so the same mean of the two planes bounds n / d + g by
-a function of d alone, A + B d + C / d. Its error falls with the square of the gap between the levels. Each step is
-one solve of the problem as it stands, where the lifted relaxation would need two copies of it.
+With d held at s the problem is convex. Its multipliers give a plane that holds at every point, whatever d is, and
+`verify/planes.py` bounds the objective between two such levels. Each step is one solve of the problem as it stands,
+where the lifted relaxation would need two copies of it.
 """
 
 import itertools
-from typing import NamedTuple
+from contextlib import suppress
 
 import numpy as np
 from cvxpy.error import SolverError
 
-from dfp.methods.fixed_point import Ascent
+from dfp._options import BRANCH_AND_BOUND, Options
+from dfp.forms.conic.problem import ConicProblem
+from dfp.methods.method import Guarantee, Method, Refusal, Role, needs
+from dfp.methods.sums import with_duals
 from dfp.program import arrays
 from dfp.program.ratios import CONVEX
 from dfp.program.standard import Standard
-from dfp.program.tolerances import CERTIFICATE_TOL, GUIDE_ACCURACY, SMALL_VALUE
-from dfp.search.state import Claim, SearchState
-from dfp.verify import certify
-from dfp.verify.solution import Termination
+from dfp.program.tolerances import CERTIFICATE_TOL, DIRECT_SOLVE_TOL, GUIDE_ACCURACY, SMALL_VALUE
+from dfp.search.ascent import Ascent
+from dfp.search.attainment import settle
+from dfp.search.state import NEGLIGIBLE_SHARE, SearchState
+from dfp.solvers.recovery import ACCEPTED_ERRORS
+from dfp.verify import bounds, certify
+from dfp.verify.claim import Claim
+from dfp.verify.planes import Plane, peak_between
 
-_PATIENCE = 80
-_WORTH_IT = 20  # columns
-
-
-class _Plane(NamedTuple):
-    """n / level + g <= height + slope d"""
-
-    level: float
-    height: float
-    slope: float
-
-
-def fits_denominator_search(p: Standard) -> bool:
-    convex = p.count == 1 and p.den.curvature[0] == CONVEX
-    return convex and p.is_sum and not p.region.has_integers and not p.region.is_linear and p.region.width > _WORTH_IT
-
-
-def denominator_search(p: Standard, state: SearchState) -> Claim | None:
-    """None if it cannot close the gap. The run keeps what it found."""
-    try:
-        search = _Search(p, state)
-        planes = search.first_planes()
-        for _ in range(_PATIENCE if planes else 0):
-            peaks = [_peak(left, right) for left, right in itertools.pairwise(planes)]
-            i = int(np.argmax([height for height, _ in peaks]))
-            state.update_bound(max(peaks[i][0], state.value))
-            state.record_iteration(last=state.bound <= state.cutoff)
-            if state.bound <= state.cutoff:
-                return state.outcome(Termination.SOLVED)
-            left, right = planes[i : i + 2]
-            if i == 0 and left.height + left.slope * left.level > state.cutoff:
-                planes[0] = search.at_price(left.level, 4 * max(left.slope, right.slope))
-            room = 0.25 * (right.level - left.level)
-            level = (
-                2 * left.level if room == np.inf else float(np.clip(peaks[i][1], left.level + room, right.level - room))
-            )
-            planes.insert(i + 1, search.at_level(level))
-    except SolverError:
-        pass
-    return None
+_MOST_LEVELS = 80
+_LEAST_COLUMNS = 20  # with fewer, the lifted relaxation's copies cost little
+_SECOND_LEVEL = 1.2  # times the least denominator
+_STEEPER = 4  # the first plane's slope grows by this factor until it touches the objective
+_LEAST_SHARE = 0.25  # of an interval, on each side of its cut
 
 
 class _Search:
     """The convex problems, over the region with one more column, for d."""
 
-    def __init__(self, p: Standard, state: SearchState) -> None:
-        self.p, self.state, self.ascent, width = p, state, Ascent(p, state), p.region.width
-        self.d = np.eye(1, width + 1, width)[0]
-        self.n, self.g = (
-            np.append(p.cost[p.column[0]] * p.n, 0.0),
-            np.append(np.where(p.ratio_columns, 0.0, p.cost), 0.0),
-        )
-        region = p.region.bounded(p.column, 0.0, 0.0).add_columns(np.array([-np.inf]), np.array([np.inf]))
-        self.region = region.add_rows(arrays.from_vector(self.d - np.append(p.d, 0.0)))
+    def __init__(self, problem: Standard, state: SearchState) -> None:
+        width = problem.region.width
+        self._state = state
+        self._ascent = Ascent(problem, state)
+        self._d = np.eye(1, width + 1, width)[0]
+        self._n = np.append(problem.cost[problem.column[0]] * problem.n, 0.0)
+        self._g = np.append(np.where(problem.ratio_columns, 0.0, problem.cost), 0.0)
+        region = problem.region.bounded(problem.column, 0.0, 0.0).add_columns(np.array([-np.inf]), np.array([np.inf]))
+        self._region = region.add_rows(arrays.from_vector(self._d - np.append(problem.d, 0.0)))
 
-    def first_planes(self) -> list[_Plane]:
-        lowest = self.state.pool.solve(self.region, -self.d, "range", CERTIFICATE_TOL)
-        if not lowest.solved or not -lowest.bound > SMALL_VALUE * lowest.noise + GUIDE_ACCURACY:
-            return []
+    def solve(self) -> None:
+        """Add levels until the gap closes or they run out."""
+        state = self._state
+        lowest = state.pool.solve(self._region, -self._d, "range", CERTIFICATE_TOL)
         floor = -lowest.bound
-        slope = max(abs(self.n @ lowest.point), SMALL_VALUE * floor) / floor**2
-        return [self.at_price(floor, 4 * slope), self.at_level(1.2 * floor), self.at_price(np.inf, 0.0)]
+        if not lowest.solved or not floor > SMALL_VALUE * lowest.noise + GUIDE_ACCURACY:
+            return
+        slope = _STEEPER * max(abs(self._n @ lowest.point), SMALL_VALUE * floor) / floor**2
+        planes = [self._at_slope(floor, slope), self._at_level(_SECOND_LEVEL * floor), self._at_slope(np.inf, 0.0)]
+        for _ in range(_MOST_LEVELS):
+            peaks = [peak_between(left, right) for left, right in itertools.pairwise(planes)]
+            state.update_bound(bounds.resting_on(bounds.most(peak.bound for peak in peaks), lowest.proof.basis))
+            state.record_iteration(last=state.is_proved)
+            if state.is_proved:
+                return
+            highest = int(np.argmax([peak.bound.value for peak in peaks]))
+            self._refine(planes, highest, peaks[highest].place)
 
-    def at_price(self, level: float, slope: float) -> _Plane:
+    def _refine(self, planes: list[Plane], i: int, place: float) -> None:
+        """Add a level between planes i and i + 1, near the place of their peak."""
+        left = planes[i]
+        right = planes[i + 1]
+        if i == 0 and left.height.value + left.slope * left.level > self._state.cutoff:
+            planes[0] = self._at_slope(left.level, _STEEPER * max(left.slope, right.slope))
+        if right.level == np.inf:
+            level = 2 * left.level
+        else:
+            room = _LEAST_SHARE * (right.level - left.level)
+            level = float(np.clip(place, left.level + room, right.level - room))
+        planes.insert(i + 1, self._at_level(level))
+
+    def _at_slope(self, level: float, slope: float) -> Plane:
         """At the ends, where no point has room to spare, the slope is chosen and d left free."""
-        found = self.state.pool.solve(self.region, self.n / level + self.g - slope * self.d, "level", self._accuracy())
-        if not found.solved:
+        cost = self._n / level + self._g - slope * self._d
+        solution = self._state.pool.solve(self._region, cost, "level", self._accuracy())
+        if not solution.solved:
             raise SolverError("The rest of the objective has no bound.")
-        return _Plane(level, found.bound, slope)
+        return Plane(level, solution.proof, slope)
 
-    def at_level(self, level: float) -> _Plane:
-        cost, last = self.n / level + self.g, np.array([self.region.width - 1])
-        found = self.state.pool.solve(self.region.bounded(last, -np.inf, level), cost, "level", self._accuracy())
-        if not found.solved or found.duals is None:
+    def _at_level(self, level: float) -> Plane:
+        cost = self._n / level + self._g
+        capped = self._region.bounded(np.array([self._region.width - 1]), -np.inf, level)
+        solution = self._state.pool.solve(capped, cost, "level", self._accuracy())
+        if not solution.solved or solution.duals is None:
             raise SolverError("A level of the denominator could not be solved.")
-        if found.accurate:
-            self.ascent.complete(found.point[:-1])
-        slope = max(float(found.duals.bounds[-1]), 0.0)
-        slope *= slope * level > GUIDE_ACCURACY * abs(found.value)
+        if solution.accurate:
+            self._ascent.complete(solution.point[:-1])
+        slope = float(solution.duals.bounds[-1])
+        if slope * level <= GUIDE_ACCURACY * abs(solution.value):
+            slope = 0.0
         # The same multipliers, checked for every d.
-        plane = certify.optimum(
-            self.region,
-            cost - slope * self.d,
-            found.point,
-            found.duals,
-            lambda _: 5 * self._accuracy(),
-            CERTIFICATE_TOL,
-            False,
-        )[0]
-        return _Plane(level, plane.bound, slope) if plane.bound < np.inf else self.at_price(level, slope)
+        height = certify.optimum(
+            self._region,
+            cost - slope * self._d,
+            solution.point,
+            solution.duals,
+            allowed=ACCEPTED_ERRORS * self._accuracy(),
+            noise=CERTIFICATE_TOL,
+            vertex=False,
+        ).solution.proof
+        if height.value < np.inf:
+            return Plane(level, height, slope)
+        return self._at_slope(level, slope)
 
     def _accuracy(self) -> float:
-        return (
-            max(0.02 * self.state.tolerance, GUIDE_ACCURACY * SMALL_VALUE)
-            if self.state.point is not None
-            else CERTIFICATE_TOL
-        )
+        if self._state.point is None:
+            return CERTIFICATE_TOL
+        return max(NEGLIGIBLE_SHARE * self._state.tolerance, DIRECT_SOLVE_TOL)
 
 
-def _peak(left: _Plane, right: _Plane) -> tuple[float, float]:
-    """The most of the bound between two levels, and where it is. The share of the left plane is a + b / d."""
-    if right.level == np.inf:
-        return max(left.height, right.height) + left.slope * left.level, np.inf
-    b = 1 / (1 / left.level - 1 / right.level)
-    a, heights, slopes = -b / right.level, left.height - right.height, left.slope - right.slope
-    along, inverse = right.slope + a * slopes, b * heights
-    places = [left.level, right.level]
-    if along < 0 and inverse < 0:
-        places.append(float(np.clip(np.sqrt(inverse / along), left.level, right.level)))
-    return max((right.height + a * heights + b * slopes + along * d + inverse / d, d) for d in places)
+def _accepts(form: ConicProblem, options: Options) -> Refusal | None:
+    problem = form.simplified
+    if not form.has_several_ratios or problem.count != 1 or problem.den.curvature[0] != CONVEX or not problem.is_sum:
+        return Refusal("one ratio over a convex denominator, plus a concave term")
+    is_large = not problem.region.is_linear and problem.region.width > _LEAST_COLUMNS
+    return needs(is_large and not form.has_integers, "many continuous variables under cones")
+
+
+def _run(form: ConicProblem, state: SearchState, options: Options) -> Claim | None:
+    with suppress(SolverError):
+        _Search(form.simplified, state).solve()
+    if not state.is_proved:
+        return None
+    return with_duals(form.standard, settle(form.standard, state.claim(), state), state)
+
+
+METHOD = Method(
+    name="a search along the denominator of one ratio, beside a concave term",
+    public_name=BRANCH_AND_BOUND,
+    guarantee=Guarantee.SEARCH,
+    role=Role.TRIES,
+    open_ended=True,
+    form=ConicProblem,
+    accepts=_accepts,
+    run=_run,
+)

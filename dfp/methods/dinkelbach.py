@@ -1,12 +1,10 @@
 """Dinkelbach's method for one ratio.
 
-F(q) = max n - q d is convex and decreasing, and its root is the optimum. Setting q to the ratio at the
-maximiser is Newton's method on F. Only the cost changes between solves. Every point has
-n / d <= q + F(q) / d, so a floor under d turns F into a bound on the ratio, free of units.
+F(q) = max n - q d is convex and decreasing, and its root is the optimum. Only the cost changes between solves. Every
+point has n / d <= q + F(q) / d, so a floor under d turns F into a bound on the ratio, free of units.
 
-If F(q) is infinite, q is below the ratio along some ray, and jumps to the best such ratio. Where the
-denominator reaches zero over a cone, F is too flat at its root to prove anything; there the last step is one
-Charnes-Cooper solve.
+If F(q) is infinite, q is below the ratio along some ray, and jumps to the best such ratio. Where the denominator
+reaches zero over a cone, F is too flat at its root to prove anything, and the method gives way to the next.
 """
 
 from collections.abc import Callable
@@ -16,10 +14,15 @@ from dataclasses import replace
 import numpy as np
 from cvxpy.error import SolverError
 
-from dfp.methods.charnes_cooper import UNBOUNDED_NOTE, charnes_cooper, solve_section
+from dfp._budget import current_budget
+from dfp._options import AUTO, DINKELBACH, FIXED_POINT, Options
+from dfp.forms.conic.problem import ConicProblem
+from dfp.methods.charnes_cooper import RATIO_HAS_NO_LIMIT, negative_numerator
+from dfp.methods.method import Guarantee, Method, Refusal, Role, needs
+from dfp.methods.quasiconvex import finish_or_give_way, solver_takes_subproblems
 from dfp.program.arrays import Array
 from dfp.program.ratios import AFFINE, CONCAVE, CONVEX
-from dfp.program.standard import Standard
+from dfp.program.standard import Kind, Standard
 from dfp.program.tolerances import (
     CERTIFICATE_TOL,
     DIRECT_SOLVE_TOL,
@@ -28,201 +31,293 @@ from dfp.program.tolerances import (
     SMALL_VALUE,
     SOLVER_NOISE,
 )
-from dfp.search.attainment import NEAR_SUPREMUM, RUNS_OFF
-from dfp.search.domain import find_point, unbounded
-from dfp.search.state import INFEASIBLE, Claim, SearchState
+from dfp.search.attainment import RUNS_OFF
+from dfp.search.dinkelbach import MOST_STEPS, iterate
+from dfp.search.domain import find_point, solver_noise, unbounded
+from dfp.search.homogenisation import rays_of
+from dfp.search.level_sets import LOOSE_MARGIN, size_of
+from dfp.search.state import SearchState
+from dfp.verify import bounds
+from dfp.verify.bounds import Basis
+from dfp.verify.claim import Claim
 from dfp.verify.points import holds
 from dfp.verify.solution import Solution, Termination
 
 Maximiser = Callable[[Array, float], Solution]  # of a cost, to an accuracy
-_PATIENCE = 60  # full solves; convergence is superlinear, so more means a flat root
+
+_MARGINS_OVER_RAY = (0.1, SMALL_VALUE)  # over a cone F may have no maximiser at a ray's ratio, so q comes from above
+_GOOD_POINTS = 0.01  # those within this share of the best ratio need a floor under their denominator
+_ANY_ACCURACY = 1000.0
+_BOUNDS_PER_ROW = 0.5  # with more, the rows that Charnes-Cooper makes of them cost more than a few solves
 
 
-class Degenerate(Exception):
-    """Over integers, F cannot settle the problem; a search on the integer columns can."""
+class _Degenerate(Exception):
+    """F cannot settle the problem."""
 
 
-def dinkelbach(p: Standard, state: SearchState, maximise: Maximiser | None = None) -> Claim:
-    def whole(cost: Array, accuracy: float) -> Solution:
-        return state.pool.solve(p.region, cost, "main", accuracy)
-
+def dinkelbach(
+    problem: Standard, state: SearchState, maximise: Maximiser, most_steps: int = MOST_STEPS
+) -> Claim | None:
+    """None if the next method must take over."""
     try:
-        return _Newton(p, state, maximise or whole).iterate()
-    except (Degenerate, SolverError):
-        if p.region.has_integers:
+        claim = iterate(_Newton(problem, state, maximise), state, most_steps)
+    except _Degenerate:
+        claim = None
+    except SolverError:
+        if problem.region.has_integers:
             raise
-        return charnes_cooper(p, state)
+        claim = None
+    return finish_or_give_way(problem, claim, state)
 
 
 class _Newton:
-    """The iteration, with what it has learnt: a floor under the denominator, and the best ray."""
+    """The subproblems, with what they have shown: a floor under the denominator, and the best ray."""
 
-    def __init__(self, p: Standard, state: SearchState, maximise: Maximiser) -> None:
-        self.p, self.state, self.maximise = p, state, maximise
-        self.curvature, self.index = p.den.curvature[0], p.den.index[0]
-        self.floor = float(p.den.floor[0])
-        self.ray: Array | None = None
-        self.horizon = -np.inf  # the best ratio along a ray, once it is needed
+    def __init__(self, problem: Standard, state: SearchState, maximise: Maximiser) -> None:
+        self._problem = problem
+        self._state = state
+        self._maximise = maximise
+        self._is_linear = problem.region.is_linear
+        self._has_integers = problem.region.has_integers
+        self._curvature = problem.den.curvature[0]
+        self._culprit = problem.den.index[0]
+        self._floor = float(problem.den.floor[0])
+        self._floor_basis: frozenset[Basis] = frozenset()
+        self._ray: Array | None = None
+        self._ray_ratio = -np.inf
+        self._margins = iter(_MARGINS_OVER_RAY)
+        self._started = False
 
-    def iterate(self) -> Claim:
-        p, state = self.p, self.state
-        q, size, solves, margins = self._first_level(), 1.0, 0, [SMALL_VALUE, 0.1]
-        while solves < _PATIENCE:
-            found = self.maximise(p.level_cost(q), GUIDE_ACCURACY * max(abs(q), SMALL_VALUE) * size)
-            solves += found.end is not Termination.STOPPED
-            if found.end is Termination.INFEASIBLE:
-                return INFEASIBLE
-            verdict = self._look_along_rays(found.point) if found.end is Termination.UNBOUNDED else self._take(found, q)
-            if verdict is not None:
-                return verdict
-            if found.end is Termination.STOPPED and p.region.has_integers:
-                state.record_iteration(q, last=True)
-                raise state.pool.stop()
-            best = max(state.value, self.horizon)
-            stalled = found.solved and abs(best - q) <= SOLVER_NOISE * max(abs(q), SMALL_VALUE)
-            if found.solved and (self._proved(best) or (stalled and self._prove(found, q, best))):
-                state.record_iteration(q, last=True)
-                return self._finish(found, q)
-            if stalled:
-                raise Degenerate
-            state.record_iteration(q)
-            size = size if state.point is None else max(float(p.d @ state.point), SOLVER_NOISE)
-            q = best
-            if best == self.horizon and not p.region.is_linear:
-                # Over a cone, F may have no maximiser right at the horizon. Come down to it from above.
-                if not margins:
-                    raise Degenerate
-                q += margins.pop() * max(abs(q), 0.01)
-        raise Degenerate
+    @property
+    def _best(self) -> float:
+        return max(self._state.value, self._ray_ratio)
+
+    def next_level(self) -> float:
+        if not self._started:
+            self._started = True
+            return self._first_level()
+        if self._best > self._ray_ratio or self._is_linear:
+            return self._best
+        margin = next(self._margins, None)
+        if margin is None:
+            raise _Degenerate
+        return self._best + margin * float(size_of(self._best))
+
+    def solve_at(self, level: float) -> Claim | None:
+        problem = self._problem
+        point = self._state.point
+        size = 1.0 if point is None else max(float(problem.d @ point), SOLVER_NOISE)
+        solution = self._maximise(problem.level_cost(level), GUIDE_ACCURACY * max(abs(level), SMALL_VALUE) * size)
+        if solution.end is Termination.INFEASIBLE:
+            return Claim.infeasible(solution.proof)
+        if solution.end is Termination.UNBOUNDED:
+            return self._look_along_rays(solution.point)
+        claim = self._learn(solution, level)
+        if claim is not None:
+            return claim
+        if solution.end is Termination.STOPPED and self._has_integers:
+            self._state.record_iteration(level, last=True)
+            raise current_budget().stop()
+        if solution.solved and self._has_converged(solution, level):
+            return self._claim(solution, level)
+        return None
 
     def _first_level(self) -> float:
-        if self.state.point is not None:
-            return self.state.value
-        if self.curvature == AFFINE:
-            return best_over_bounds(self.p)
-        return 0.0 if self.curvature == CONVEX else -1.0
+        if self._state.point is not None:
+            return self._state.value
+        if self._curvature == AFFINE:
+            return _best_over_bounds(self._problem)
+        return 0.0 if self._curvature == CONVEX else -1.0
 
-    def _take(self, found: Solution, q: float) -> Claim | None:
-        """Learn a point and a bound from one maximiser; an outcome if that settles the problem."""
-        p, state, point = self.p, self.state, found.point
-        n, d = p.n @ point, p.d @ point
-        if found.end is Termination.STOPPED and (
-            d <= SOLVER_NOISE or not holds(p.region, point, SOLVER_NOISE, SOLVER_NOISE)
-        ):
+    def _learn(self, solution: Solution, level: float) -> Claim | None:
+        """Take a point and a bound from one maximiser. A claim if that settles the problem."""
+        problem = self._problem
+        point = solution.point
+        if solution.end is Termination.STOPPED and not _is_usable(problem, point):
             return None
-        if self.curvature == CONCAVE and n > SOLVER_NOISE:
-            return Claim(Termination.WRONG_SIGN, culprit=self.index)
-        if self.curvature == CONVEX and q == 0 and found.bound < -found.noise:
-            return Claim(Termination.WRONG_SIGN, bound=0.0, culprit=self.index)
-        if d > (SOLVER_NOISE if p.region.is_linear else INTERIOR_POINT_NOISE) or p.den.floor[0] > 0:
-            first = state.point is None
-            if (
-                state.update_incumbent(point, float(p.ratios(point)[0]))
-                and first
-                and not self.floor
-                and not p.region.is_linear
-            ):
-                self._raise_floor(state.value)
-        elif n > SOLVER_NOISE or not p.region.is_linear:
-            raise Degenerate
-        elif state.point is None and self.ray is None:
-            inside = find_point(p, state)
+        if self._curvature == CONCAVE and problem.n @ point > SOLVER_NOISE:
+            return Claim(Termination.WRONG_SIGN, culprit=self._culprit)
+        claim = negative_numerator(problem, solution) if self._curvature == CONVEX and level == 0 else None
+        claim = claim or self._take_point(point)
+        if claim is None:
+            self._take_bound(solution, level)
+        return claim
+
+    def _take_point(self, point: Array) -> Claim | None:
+        """Where the point's denominator is zero, another is needed; a claim if there is none."""
+        problem = self._problem
+        state = self._state
+        is_first = state.point is None
+        if problem.d @ point > solver_noise(problem.region) or problem.den.floor[0] > 0:
+            taken = state.update_incumbent(point, float(problem.ratios(point)[0]))
+            if taken and is_first and not self._floor and not self._is_linear:
+                self._raise_floor()
+            return None
+        if problem.n @ point > SOLVER_NOISE or not self._is_linear:
+            raise _Degenerate
+        if is_first and self._ray is None:
+            inside = find_point(problem, state)
             if inside.point is None:
                 return inside
-            state.update_incumbent(inside.point, float(p.ratios(inside.point)[0]))
-        self._bound(found, q)
+            state.update_incumbent(inside.point, float(problem.ratios(inside.point)[0]))
         return None
 
-    def _bound(self, found: Solution, q: float) -> None:
-        p, state = self.p, self.state
-        size = 1.0 if state.point is None else p.d @ state.point
-        # A mixed-integer solver's tolerance could hide a point whose denominator is tiny.
-        excess = found.bound + (
-            found.noise if p.region.has_integers and self.floor < SMALL_VALUE * max(size, 1.0) else 0.0
-        )
-        # Where 0 / 0 is feasible F is never negative, so above the best point it need only cancel.
-        cancels = p.region.is_linear and not p.region.has_integers and not self.floor and q > state.value
-        if excess <= (found.noise if cancels else 0.0):
-            state.update_bound(q)
-        elif self.floor > 0:
-            state.update_bound(q + excess / self.floor)
+    def _take_bound(self, solution: Solution, level: float) -> None:
+        state = self._state
+        excess = bounds.resting_on(solution.proof, self._floor_basis)
+        noise = 0.0
+        if self._has_integers:
+            # A mixed-integer solver's tolerance could hide a point whose denominator is tiny.
+            size = 1.0 if state.point is None else self._problem.d @ state.point
+            if self._floor < SMALL_VALUE * max(size, 1.0):
+                excess = bounds.scaled(excess, 1.0, solution.noise)
+        elif self._is_linear and not self._floor and level > state.value:
+            # Where 0 / 0 is feasible F is never negative, so above the best point it need only cancel.
+            noise = solution.noise
+        state.update_bound(bounds.from_parametric(level, excess, self._floor, noise))
 
-    def _proved(self, best: float) -> bool:
+    def _has_converged(self, solution: Solution, level: float) -> bool:
         """One ratio is solved to the solver's accuracy, whatever the gap asked for."""
-        wanted = DIRECT_SOLVE_TOL if self.p.region.is_linear and not self.p.region.has_integers else GUIDE_ACCURACY
-        return bool(self.state.bound - best <= min(wanted * abs(best), self.state.tolerance))
+        best = self._best
+        accuracy = DIRECT_SOLVE_TOL if self._is_linear and not self._has_integers else GUIDE_ACCURACY
+        if self._state.bound.value - best <= min(accuracy * abs(best), self._state.tolerance):
+            return True
+        if abs(best - level) > SOLVER_NOISE * max(abs(level), SMALL_VALUE):
+            return False
+        if not self._prove_at_root(solution, level):
+            raise _Degenerate
+        return True
 
-    def _raise_floor(self, best: float) -> None:
+    def _raise_floor(self) -> None:
         """Only points about as good as the best need a floor under their denominator."""
-        p = self.p
-        good = p.region.relaxed().add_rows(p.level_rows(np.array([best - 0.01 * abs(best)])))
+        problem = self._problem
+        level = self._best - _GOOD_POINTS * abs(self._best)
+        good = problem.region.relaxed().add_rows(problem.level_rows(np.array([level])))
         with suppress(SolverError):
-            lowest = self.state.pool.solve(good, -p.d, accuracy=INTERIOR_POINT_NOISE)
-            if lowest.solved and -lowest.bound > lowest.noise:
-                self.floor = max(self.floor, -lowest.bound)
+            lowest = self._state.pool.solve(good, -problem.d, accuracy=INTERIOR_POINT_NOISE)
+            if lowest.solved and -lowest.bound > max(lowest.noise, self._floor):
+                self._floor = -lowest.bound
+                self._floor_basis = lowest.proof.basis
 
-    def _prove(self, found: Solution, q: float, best: float) -> bool:
-        """At the root, with a floor too low to close the gap."""
-        p, state = self.p, self.state
-        if state.bound - best > min(CERTIFICATE_TOL * abs(best), state.tolerance):
-            self._raise_floor(best)
-            self._bound(found, q)
-        if state.bound > max(state.cutoff, best) and (p.region.has_integers or p.region.is_linear):
-            above = best + (0.5 if p.region.has_integers else SMALL_VALUE) * state.tolerance
-            if (probe := self.maximise(p.level_cost(above), 0.0)).solved:
-                self._bound(probe, above)
-        return bool(state.bound <= max(state.cutoff, best + SOLVER_NOISE * abs(best)))
+    def _prove_at_root(self, solution: Solution, level: float) -> bool:
+        """The floor is too low to close the gap. Raise it, or show that F is not positive just above the root."""
+        state = self._state
+        best = self._best
+        if state.bound.value - best > min(CERTIFICATE_TOL * abs(best), state.tolerance):
+            self._raise_floor()
+            self._take_bound(solution, level)
+        if state.bound.value > max(state.cutoff, best) and (self._has_integers or self._is_linear):
+            above = best + (0.5 if self._has_integers else SMALL_VALUE) * state.tolerance
+            probe = self._maximise(self._problem.level_cost(above), 0.0)
+            if probe.solved:
+                self._take_bound(probe, above)
+        return bool(state.bound.value <= max(state.cutoff, best + SOLVER_NOISE * abs(best)))
 
     def _look_along_rays(self, ray: Array) -> Claim | None:
-        p, state = self.p, self.state
-        if self.ray is not None or self.curvature == CONCAVE:
-            raise Degenerate
-        found = solve_section(p.over(p.region.relaxed()), state, 1.0, rays_only=True)
-        if not found.solved:  # so some ray raises the numerator and leaves the denominator alone
-            if not p.region.is_linear:
-                raise Degenerate
-            return unbounded(p, state, found.point[1:] if len(found.point) else ray, UNBOUNDED_NOTE, self.index)
-        self.ray, self.horizon = found.point[1:], found.value
-        self.ray[0] = 0.0
-        return None
+        """Find the best ratio along any ray, or that it has no limit."""
+        problem = self._problem
+        if self._ray is not None or self._curvature == CONCAVE:
+            raise _Degenerate
+        rays = rays_of(problem.region.relaxed().normalised(problem.d))
+        best = self._state.pool.solve(rays, np.append(0.0, problem.n), "normalised")
+        if best.solved:
+            self._ray = np.append(0.0, best.point[2:])
+            self._ray_ratio = best.value
+            return None
+        # So some ray raises the numerator and leaves the denominator alone.
+        if not self._is_linear:
+            raise _Degenerate
+        end = best.point[1:] if len(best.point) else ray
+        return unbounded(problem, self._state, end, RATIO_HAS_NO_LIMIT, self._culprit)
 
-    def _finish(self, found: Solution, q: float) -> Claim:
-        p, state = self.p, self.state
-        point, value = state.point, state.value
-        last = float(p.ratios(found.point)[0])
-        if p.d @ found.point > SOLVER_NOISE and last >= value - DIRECT_SOLVE_TOL * abs(value):
-            point, value = found.point, last  # the point that the multipliers belong to
-        if self.horizon > value + DIRECT_SOLVE_TOL * abs(self.horizon):
-            if p.region.has_integers:
-                return self._approach_horizon()
-            point, value = self.ray, self.horizon
-        duals = found.duals if abs(q - value) <= INTERIOR_POINT_NOISE * max(abs(value), SMALL_VALUE) else None
-        if duals is None and found.duals is not None:
-            duals = self.maximise(p.level_cost(value), SOLVER_NOISE).duals
-        return Claim(Termination.SOLVED, point, value, max(state.bound, value), duals, np.ones(1))
+    def _claim(self, solution: Solution, level: float) -> Claim:
+        problem = self._problem
+        point = self._state.point
+        value = self._state.value
+        last = float(problem.ratios(solution.point)[0])
+        if problem.d @ solution.point > SOLVER_NOISE and last >= value - DIRECT_SOLVE_TOL * abs(value):
+            point = solution.point  # which the multipliers belong to
+            value = last
+        if self._ray_ratio > value + DIRECT_SOLVE_TOL * abs(self._ray_ratio):
+            if self._has_integers:
+                return self._approach_ray()
+            point = self._ray
+            value = self._ray_ratio
+        duals = solution.duals
+        if duals is not None and abs(level - value) > INTERIOR_POINT_NOISE * max(abs(value), SMALL_VALUE):
+            duals = self._maximise(problem.level_cost(value), SOLVER_NOISE).duals
+        return Claim(Termination.SOLVED, point, value, self._state.bound, duals=duals, weights=np.ones(1))
 
-    def _approach_horizon(self) -> Claim:
-        p = self.p
-        near = self.horizon - NEAR_SUPREMUM * max(abs(self.horizon), 0.05)
-        found = self.state.pool.solve(p.region.add_rows(p.level_rows(np.array([near]))), -p.d, accuracy=1000.0)
-        if not found.solved:
-            raise Degenerate
-        outcome = self.state.outcome(Termination.UNATTAINED, RUNS_OFF, self.index)
-        return replace(outcome, point=found.point, value=self.horizon, path_end=self.ray)
+    def _approach_ray(self) -> Claim:
+        """An integer point whose ratio is near the ray's."""
+        problem = self._problem
+        near = self._ray_ratio - LOOSE_MARGIN * size_of(self._ray_ratio)
+        region = problem.region.add_rows(problem.level_rows(np.array([near])))
+        solution = self._state.pool.solve(region, -problem.d, accuracy=_ANY_ACCURACY)
+        if not solution.solved:
+            raise _Degenerate
+        claim = self._state.claim(Termination.UNATTAINED, RUNS_OFF, self._culprit)
+        return replace(claim, point=solution.point, value=self._ray_ratio, path_end=self._ray)
 
 
-def best_over_bounds(p: Standard) -> float:
+def _is_usable(problem: Standard, point: Array) -> bool:
+    """Whether the point of an unfinished solve is feasible."""
+    return float(problem.d @ point) > SOLVER_NOISE and holds(problem.region, point, SOLVER_NOISE, SOLVER_NOISE)
+
+
+def _best_over_bounds(problem: Standard) -> float:
     """The ratio's optimum over the column bounds alone, or 0 if they do not confine it.
 
     From this q the first basis is already close to the last, which saves most of the pivots.
     """
-    used = (p.n != 0) | (p.d != 0)
-    n, d, lower, upper = p.n[used], p.d[used], p.region.lower[used], p.region.upper[used]
+    used = (problem.n != 0) | (problem.d != 0)
+    n = problem.n[used]
+    d = problem.d[used]
+    lower = problem.region.lower[used]
+    upper = problem.region.upper[used]
     if not np.isfinite(upper - lower).all() or np.minimum(d * lower, d * upper).sum() <= 0:
         return 0.0
-    q = n @ lower / (d @ lower)
+    level = n @ lower / (d @ lower)
     while True:
-        corner = np.where(n - q * d > 0, upper, lower)
-        previous, q = q, n @ corner / (d @ corner)
-        if q <= previous:
-            return float(previous)
+        corner = np.where(n - level * d > 0, upper, lower)
+        ratio = n @ corner / (d @ corner)
+        if ratio <= level:
+            return float(level)
+        level = ratio
+
+
+def _has_many_bounds(form: ConicProblem) -> bool:
+    region = form.standard.region
+    if form.pool.solver_for(region) != "HIGHS" or form.standard.den.floor[0] <= 0:
+        return False
+    return len(region.homogenised.equal) - 1 > (1 + _BOUNDS_PER_ROW) * len(region.equal)
+
+
+def _accepts(form: ConicProblem, options: Options) -> Refusal | None:
+    if form.kind is not Kind.SINGLE:
+        return Refusal("one ratio, or the smallest of several")
+    if form.has_integers:
+        takes_integers = solver_takes_subproblems(form, options) and options.algorithm != FIXED_POINT
+        return needs(takes_integers, "a solver that takes the integers")
+    if options.algorithm == AUTO:
+        return needs(_has_many_bounds(form), "many bounds on single variables, to be the faster")
+    return needs(options.algorithm in (DINKELBACH, FIXED_POINT), "to be named")
+
+
+def _run(form: ConicProblem, state: SearchState, options: Options) -> Claim | None:
+    def maximise(cost: Array, accuracy: float) -> Solution:
+        return state.pool.solve(form.standard.region, cost, "main", accuracy)
+
+    return dinkelbach(form.standard, state, maximise)
+
+
+METHOD = Method(
+    name="Dinkelbach's method",
+    public_name=DINKELBACH,
+    also_named=(FIXED_POINT,),  # which it is, for one ratio
+    guarantee=Guarantee.SEQUENCE,
+    role=Role.TRIES,
+    form=ConicProblem,
+    accepts=_accepts,
+    run=_run,
+)

@@ -12,25 +12,56 @@ unbounded edges and vanishing denominators.
 
 import numpy as np
 
+from dfp._options import SIMPLEX, Options
+from dfp.forms.conic.problem import ConicProblem
 from dfp.methods.dinkelbach import dinkelbach
+from dfp.methods.method import Guarantee, Method, Refusal, Role, needs
 from dfp.program.arrays import Array
-from dfp.program.standard import Standard
-from dfp.search.state import Claim, SearchState
+from dfp.program.standard import Kind, Standard
+from dfp.search.state import SearchState
+from dfp.verify.claim import Claim
 from dfp.verify.solution import Solution, Termination
 
 _PIVOTS = 50  # between repricings; a pause costs as much as dozens of pivots
+_MOST_REPRICINGS = 100_000
 
 
-def simplex(p: Standard, state: SearchState) -> Claim:
-    pivots = 0  # the first solve runs to its end, to find a feasible basis
-    previous = -np.inf
+class _Pivots:
+    """Maximises a cost for a few pivots at a time. The first solve runs to its end, to find a feasible basis."""
 
-    def pivot(cost: Array, accuracy: float) -> Solution:
-        nonlocal pivots, previous
-        found = state.pool.solve(p.region, cost, "simplex", pivots=pivots)
+    def __init__(self, problem: Standard, state: SearchState) -> None:
+        self._region = problem.region
+        self._state = state
+        self._count = 0
+        self._previous = -np.inf
+
+    def __call__(self, cost: Array, accuracy: float) -> Solution:
+        solution = self._state.pool.solve(self._region, cost, "simplex", pivots=self._count)
         # On a degenerate vertex the ratio stands still. Longer runs let HiGHS's anti-cycling rules work.
-        stuck = found.end is Termination.STOPPED and state.value <= previous
-        pivots, previous = 2 * pivots if stuck else _PIVOTS, state.value
-        return found
+        stuck = solution.end is Termination.STOPPED and self._state.value <= self._previous
+        self._count = 2 * self._count if stuck else _PIVOTS
+        self._previous = self._state.value
+        return solution
 
-    return dinkelbach(p, state, pivot)
+
+def _accepts(form: ConicProblem, options: Options) -> Refusal | None:
+    if options.algorithm != SIMPLEX:
+        return Refusal("to be named")
+    on_highs = form.pool.solver_for(form.standard.region) == "HIGHS"
+    fits = form.kind is Kind.SINGLE and not form.has_integers and on_highs
+    return needs(fits, "one linear ratio of continuous variables, on HiGHS")
+
+
+def _run(form: ConicProblem, state: SearchState, options: Options) -> Claim | None:
+    return dinkelbach(form.standard, state, _Pivots(form.standard, state), _MOST_REPRICINGS)
+
+
+METHOD = Method(
+    name="the fractional simplex method",
+    public_name=SIMPLEX,
+    guarantee=Guarantee.SEQUENCE,
+    role=Role.TRIES,
+    form=ConicProblem,
+    accepts=_accepts,
+    run=_run,
+)

@@ -1,1 +1,1 @@
-"""The parts of branch-and-bound: the incumbent, the tree, nodes, relaxations, cuts, branching and heuristics."""
+"""What the methods share: the state, the tree, Dinkelbach's loop, restarts, blocks, local moves and attainment."""

@@ -6,6 +6,7 @@ do, that is the node's own optimum.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,83 +15,120 @@ from dfp.program.arrays import Array
 from dfp.program.region import Region
 from dfp.program.standard import Standard
 from dfp.program.tolerances import SOLVER_NOISE
-from dfp.verify.box import proved_box
+from dfp.verify.box import proved_box, tighten_box
+from dfp.verify.multipliers import Box
+
+
+class _Links(NamedTuple):
+    """Rows that compare a column x with a multiple of an indicator h."""
+
+    h: Array
+    x: Array
+    factor: Array
+
+    def take(self, which: Array) -> "_Links":
+        return _Links(self.h[which], self.x[which], self.factor[which])
 
 
 class Indicators:
     """`columns` are the h. Bounds on them come and go as full-length vectors."""
 
-    def __init__(self, p: Standard) -> None:
-        self._p, region, rows = p, p.region, p.region.rows
-        owner, width = arrays.row_of_entry(rows), region.width
-        forms = p.num, p.den.forms, p.constraint_den.forms, p.constraint_den.witness, region.conic
-        able = (
-            region.integer
-            & (region.lower == 0)
-            & (region.upper == 1)
-            & (p.cost == 0)
-            & ~arrays.used_columns(width, *forms)
-        )
-        able[rows.indices[region.equal[owner]]] = False
-        able &= np.bincount(rows.indices, rows.data > 0, width) == 1
-        # Rows of two entries, h and an x >= 0, with no constant.
-        h = np.flatnonzero(able[rows.indices] & (arrays.lengths(rows) == 2)[owner])
-        x = 2 * rows.indptr[owner[h]] + 1 - h
-        fits = (rows.indices[x] > 0) & ~region.integer[rows.indices[x]] & (region.lower[rows.indices[x]] == 0)
-        h, x = h[fits & (rows.data[h] * rows.data[x] < 0)], x[fits & (rows.data[h] * rows.data[x] < 0)]
-        caps = rows.data[h] > 0
-        self.columns, self._x, self._caps = (
-            rows.indices[h[caps]],
-            rows.indices[x[caps]],
-            -rows.data[h[caps]] / rows.data[x[caps]],
-        )
-        is_indicator = np.isin(np.arange(width), self.columns)
-        floors = ~caps & is_indicator[rows.indices[h]]
-        self._floors = rows.indices[h[floors]], rows.indices[x[floors]], -rows.data[h[floors]] / rows.data[x[floors]]
-        self._kept, touched = ~is_indicator, arrays.touches(rows, is_indicator)
-        self._rows = arrays.take(rows, touched)
-        pure = arrays.take(rows, touched & ~arrays.touches(rows, self._kept & (np.arange(width) > 0)))
-        self._counts = pure[:, self.columns].toarray(), arrays.constant_terms(pure)
+    def __init__(self, problem: Standard) -> None:
+        region = problem.region
+        links, is_cap = _links(region, _candidates(problem))
+        self._caps = links.take(is_cap)
+        self.columns = self._caps.h
+        is_indicator = np.isin(np.arange(region.width), self.columns)
+        self._floors = links.take(~is_cap & is_indicator[links.h])
+        self._kept = ~is_indicator
+
+        touched = arrays.touches(region.rows, is_indicator)
+        self._rows = arrays.take(region.rows, touched)
+        others = self._kept & (np.arange(region.width) > 0)
+        self._counts = arrays.take(region.rows, touched & ~arrays.touches(region.rows, others))
+        self._integer = region.integer
+
         inner = region.keep(~touched, np.ones(len(region.cones), bool))
+        self._smaller = problem.over(inner).on_columns(self._kept) if len(self.columns) else problem
         # A cap that the other rows imply would only add a row to every node.
-        self._needed = proved_box(inner, rounds=1)[1][self._x] > self._caps * (1 + SOLVER_NOISE)
-        sizes = np.sqrt(np.bincount((conic := region.measured_conic).indices, conic.data**2, width))[self._x]
+        needed = proved_box(inner, rounds=1)[1][self._caps.x] > self._caps.factor * (1 + SOLVER_NOISE)
+        self._upper_if_on = np.where(needed, self._caps.factor, np.inf)
+
         # How much of the cones, such as a risk, each x makes up when its h is 1.
-        self.weights = np.ones(width)
-        self.weights[self.columns] = sizes * self._caps if sizes.all() else 1.0
-        self._smaller = p.over(inner).on_columns(self._kept) if len(self.columns) else p
+        conic = region.measured_conic
+        sizes = np.sqrt(np.bincount(conic.indices, conic.data**2, region.width))[self._caps.x]
+        self.weights = np.ones(region.width)
+        if sizes.all():
+            self.weights[self.columns] = sizes * self._caps.factor
 
-    def propagate(self, lower: Array, upper: Array) -> bool:
-        """Switch off, in place, each h that the caps have no room for. False if those that are on break one."""
-        table, constants = self._counts
-        room = constants + table @ lower[self.columns]
-        full = (room[:, None] + table < -SOLVER_NOISE).any(axis=0) & (lower[self.columns] == 0)
-        upper[self.columns[full]] = 0.0
-        return bool((room >= -SOLVER_NOISE).all())
+    def propagate(self, lower: Array, upper: Array) -> Box:
+        """With each h off that the caps have no room for. The ends cross if those that are on break one."""
+        count = self._counts.shape[0]
+        if not count:
+            return lower, upper
+        return tighten_box(self._counts, np.zeros(count), np.full(count, np.inf), (lower, upper), self._integer)
 
-    def bounds(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+    def bounds(self, lower: Array, upper: Array) -> Box:
         """With what the bounds of each h imply for its x."""
-        lower, upper, (h, x, floors) = lower.copy(), upper.copy(), self._floors
-        np.minimum.at(
-            upper, self._x, np.where(upper[self.columns] > 0, np.where(self._needed, self._caps, np.inf), 0.0)
-        )
-        np.maximum.at(lower, x, floors * lower[h])
+        lower = lower.copy()
+        upper = upper.copy()
+        np.minimum.at(upper, self._caps.x, np.where(upper[self.columns] > 0, self._upper_if_on, 0.0))
+        np.maximum.at(lower, self._floors.x, self._floors.factor * lower[self._floors.h])
         return lower, upper
+
+    def contains(self, lower: Array, upper: Array, point: Array) -> bool:
+        """Whether the other columns of a point are within these bounds."""
+        return bool(((lower <= point) & (point <= upper))[self._kept].all())
 
     def without(self, lower: Array, upper: Array) -> Standard:
         """The continuous problem on the other columns, within these bounds."""
-        region: Region = self._smaller.region
-        return self._smaller.over(
-            replace(region, lower=lower[self._kept], upper=upper[self._kept], integer=np.zeros(region.width, bool))
-        )
+        region = self._smaller.region
+        continuous = np.zeros(region.width, bool)
+        return self._smaller.over(replace(region, lower=lower[self._kept], upper=upper[self._kept], integer=continuous))
 
     def widen(self, vector: Array) -> Array:
-        whole = np.zeros(len(self._kept))
-        whole[self._kept] = vector
-        return whole
+        wide = np.zeros(len(self._kept))
+        wide[self._kept] = vector
+        return wide
 
-    def fill(self, point: Array, lower: Array, whole: bool = False) -> Array | None:
+    def fill(self, point: Array, lower: Array, *, whole: bool = False) -> Array | None:
         """The point with each h as small as it can be, or the least whole number. None if that breaks a row."""
-        point, shares = point.copy(), point[self._x] / self._caps
-        point[self.columns] = np.maximum(shares > SOLVER_NOISE if whole else shares, lower[self.columns])
-        return point if (self._rows @ point >= -SOLVER_NOISE).all() else None
+        shares = point[self._caps.x] / self._caps.factor
+        if whole:
+            shares = np.where(shares > SOLVER_NOISE, 1.0, 0.0)
+        point = point.copy()
+        point[self.columns] = np.maximum(shares, lower[self.columns])
+        if (self._rows @ point >= -SOLVER_NOISE).all():
+            return point
+        return None
+
+
+def _candidates(problem: Standard) -> Array:
+    """The boolean columns that stand only in inequalities, of which just one wants them large."""
+    region = problem.region
+    rows = region.rows
+    elsewhere = arrays.used_columns(
+        region.width,
+        problem.num,
+        problem.den.forms,
+        problem.constraint_den.forms,
+        problem.constraint_den.witness,
+        region.conic,
+        arrays.take(rows, region.equal),
+    )
+    boolean = region.integer & (region.lower == 0) & (region.upper == 1)
+    wanted_once = np.bincount(rows.indices, rows.data > 0, region.width) == 1
+    return boolean & (problem.cost == 0) & ~elsewhere & wanted_once
+
+
+def _links(region: Region, candidates: Array) -> tuple[_Links, Array]:
+    """The rows of two entries, a candidate and a continuous x >= 0; and which of them cap the x."""
+    rows = region.rows
+    owner = arrays.row_of_entry(rows)
+    own = np.flatnonzero(candidates[rows.indices] & (arrays.lengths(rows) == 2)[owner])
+    other = 2 * rows.indptr[owner[own]] + 1 - own
+    x = rows.indices[other]
+    fits = (x > 0) & ~region.integer[x] & (region.lower[x] == 0) & (rows.data[own] * rows.data[other] < 0)
+    own = own[fits]
+    other = other[fits]
+    return _Links(rows.indices[own], rows.indices[other], -rows.data[own] / rows.data[other]), rows.data[own] > 0

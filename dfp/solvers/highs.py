@@ -105,7 +105,7 @@ class Highs:
         With `pivots`, pause after that many primal steps. `basic` masks the columns, then the rows, to start from.
         """
         self.interrupted = False
-        if not is_finite(region, np.maximum(cost, 0.0)):  # HiGHS keeps a column that costs -inf at its lower bound
+        if not is_finite(region, cost):
             return NOT_FINITE
         if not self._load(region, keep_basis=basic is None):
             return Proposal(None, "coefficients out of its range")

@@ -1,16 +1,15 @@
 """The live models of one problem, and the choice of a backend for each region."""
 
-import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 from cvxpy.error import SolverError
 
-from dfp._budget import Stop
+from dfp._budget import current_budget
 from dfp.program.arrays import Array
-from dfp.program.region import Duals, Region
-from dfp.program.tolerances import ACCUMULATED_ROUNDING, CERTIFICATE_TOL, GUIDE_ACCURACY, ROUNDING
+from dfp.program.region import Region
+from dfp.program.tolerances import ACCUMULATED_ROUNDING, CERTIFICATE_TOL, GUIDE_ACCURACY
 from dfp.solvers import catalogue
 from dfp.solvers.active_set import ActiveSet, is_least_norm
 from dfp.solvers.clarabel import Clarabel
@@ -21,33 +20,46 @@ from dfp.solvers.highs import Highs
 from dfp.solvers.recovery import Attempt, solve_checked
 from dfp.solvers.row_generation import RowGeneration, has_many_rows
 from dfp.solvers.shapes import is_banded
+from dfp.verify import bounds, certify
+from dfp.verify.bounds import Basis
 from dfp.verify.points import holds, within_bounds
-from dfp.verify.solution import EMPTY, Solution, Termination
+from dfp.verify.solution import EMPTY_BOX, Proposal, Solution, Termination
+
+_NATIVE: dict[str, type[Highs] | type[Clarabel]] = {"HIGHS": Highs, "CLARABEL": Clarabel}
 
 _FEW_COLUMNS = 25  # below this, no shortcut pays
-_NATIVE: dict[str, type[Highs] | type[Clarabel]] = {"HIGHS": Highs, "CLARABEL": Clarabel}
+_SHORTCUT_EFFORTS = 2
+_SECOND_OPINION_EFFORTS = 3
+
+# The work of one solve: a fixed part, and a part for each entry of its linear rows and of its cones.
+_WORK_PER_SOLVE = 700
+_WORK_PER_LINEAR_ENTRY = 2
+_WORK_PER_CONIC_ENTRY = 20
 
 
 class Pool:
     """Models are kept by `slot`, so that a run of similar solves shares one, across calls of `solve` too."""
 
-    def __init__(self, name: Any, options: Mapping[str, Any], main: str | None = None) -> None:
+    def __init__(self, name: Any = None, options: Mapping[str, Any] | None = None, main: str | None = None) -> None:
         """With no solver named, both defaults may be used, and the options are for the `main` one."""
-        self.name, self.options, self.main = name, options, name or main
-        self.deadline = self.search_deadline = np.inf
-        self.interrupted = False
-        self._used: set[Any] = set()
+        self.name = name
+        self.options = options or {}
+        self.main = name or main
+        self.trusted: set[Basis] = set()  # each solver's word that has been taken, until a caller clears it
+        self.used: set[Any] = set()  # each solver that has been called, likewise
         self._models: dict[tuple[Any, str], Any] = {}
         self._attempts: dict[tuple[Any, str, bool], list[Attempt]] = {}
 
     @property
     def in_use(self) -> str:
         """The solver to report, which may have been chosen by the problem's shape."""
-        chosen = [name for name in ("DAQP", "CLARABEL") if name in self._used and self.name is None]
-        return chosen[0] if chosen else catalogue.name_of(self.main or "")
+        for name in ("DAQP", "CLARABEL"):
+            if self.name is None and name in self.used:
+                return name
+        return catalogue.name_of(self.main or "")
 
     def solver_for(self, region: Region) -> Any:
-        return self.name or ("HIGHS" if region.is_linear else "CLARABEL")
+        return self.name or default_solver(region)
 
     def takes_integers(self, region: Region) -> bool:
         """Whether the solver branches by itself. A named solver's fitness is checked before the run."""
@@ -63,7 +75,7 @@ class Pool:
         self,
         region: Region,
         cost: Array,
-        slot: str = "aside",
+        slot: str = "subproblem",
         accuracy: float | None = None,
         tries: int | None = None,
         **simplex: Any,
@@ -72,129 +84,158 @@ class Pool:
 
         `tries` caps the attempts, for a caller that has a way round a loose bound.
         """
-        self.require_time()
+        budget = current_budget()
+        budget.check()
+        budget.spend(_work(region))
         if (region.lower > region.upper).any():
-            return EMPTY
+            return Solution.empty(EMPTY_BOX)
+        if not np.isfinite(cost).all():
+            raise SolverError("A subproblem's objective overflowed. Bound the variables, or change their units.")
         if region.width == 1:
-            return _constant(region, cost)
-        # Solvers judge optimality in absolute terms.
+            return certify.constant(region, cost)
+        # Solvers judge optimality in absolute terms, so the largest cost is brought near 1.
         size = 2.0 ** np.frexp(np.abs(cost[1:]).max() * 0.75)[1]
-        wanted = None if accuracy is None else accuracy / size
-        self._used.add(solver := self.solver_for(region))
+        if accuracy is not None:
+            accuracy /= size
+        solver = self.solver_for(region)
+        self.used.add(solver)
         if region.has_integers:
-            found = self._solve_integer(self._model(solver, slot), region, cost / size, wanted)
+            solution = self._solve_integer(self._model(solver, slot), region, cost / size, accuracy)
         else:
-            shortcuts = [] if simplex else self._shortcuts(solver, slot, region, cost)
-            attempts = [Attempt(model, *way) for model in shortcuts for way in model.efforts[:2]] + self._ways(
-                solver, slot, region
-            )
-            self._used.update(model.name for model in shortcuts)
-            found = solve_checked(attempts[:tries], region, cost / size, self.deadline, wanted, **simplex)
-        if size == 1 or not np.isfinite(found.value):
-            return found
-        duals = found.duals and found.duals.times(size)
-        value, bound, error, noise = (size * x for x in (found.value, found.bound, found.error, found.noise))
-        return Solution(found.end, found.point, value, bound, duals, found.accurate, error, noise)
+            attempts = self._usual_attempts(solver, slot, region)
+            if not simplex:
+                attempts = self._shortcut_attempts(solver, slot, region, cost) + attempts
+            solution = solve_checked(attempts[:tries], region, cost / size, accuracy, **simplex)
+        self.trusted.update(basis for basis in solution.proof.basis if not basis.checked)
+        return solution.times(size)
 
-    def require_time(self) -> None:
-        if self.interrupted or time.perf_counter() >= self.deadline:
-            raise self.stop()
-
-    def stop(self) -> Stop:
-        """Why a solve was cut short."""
-        if self.interrupted:
-            return Stop("Ctrl-C")
-        return Stop("the time limit" if time.perf_counter() >= self.deadline else "a limit in solver_options")
-
-    def _ways(self, solver: Any, slot: str, region: Region) -> list[Attempt]:
+    def _usual_attempts(self, solver: Any, slot: str, region: Region) -> list[Attempt]:
         """The solver's own settings in turn, and then one of the defaults, for a second opinion."""
-        key = solver, slot, region.is_linear
+        key = (solver, slot, region.is_linear)
         if key not in self._attempts:
-            cones = solver == "HIGHS" and not region.is_linear  # a quadratic program
-            model = CvxpySolver(solver, self.options) if cones else self._model(solver, slot)
-            spare = self._model(solver, "spare") if solver in _NATIVE and not cones else model
-            ways = [Attempt(spare if rescaled else model, effort, rescaled) for effort, rescaled in model.efforts]
-            for name in ["HIGHS"] * region.is_linear + ["CLARABEL"]:
-                if name != solver or self.options:
-                    other = self._model(name, "second opinion", plain=True)
-                    ways += [
-                        Attempt(other, *way)._replace(for_certificate=self.name is not None)
-                        for way in other.efforts[:3]
-                    ]
-            self._attempts[key] = ways
+            self._attempts[key] = self._own_attempts(solver, slot, region) + self._second_opinions(solver, region)
         return self._attempts[key]
 
-    def _shortcuts(self, solver: Any, slot: str, region: Region, cost: Array) -> list[Any]:
-        """Backends that suit the problem's shape, to try before the usual one."""
+    def _own_attempts(self, solver: Any, slot: str, region: Region) -> list[Attempt]:
+        if solver == "HIGHS" and not region.is_linear:  # a quadratic program
+            model = spare = CvxpySolver(solver, self.options)
+        elif solver in _NATIVE:
+            model = self._model(solver, slot)
+            spare = self._model(solver, "spare")  # so that a rescaled problem does not displace the live one
+        else:
+            model = spare = self._model(solver, slot)
+        return [Attempt(spare if rescaled else model, effort, rescaled) for effort, rescaled in model.efforts]
 
-        def kept(kind: str, make: Callable[[], Any]) -> Any:
-            return self._models.get((kind, slot)) or self._models.setdefault((kind, slot), make())
+    def _second_opinions(self, solver: Any, region: Region) -> list[Attempt]:
+        attempts = []
+        for name in dict.fromkeys([default_solver(region), "CLARABEL"]):
+            if name == solver and not self.options:
+                continue
+            model = self._kept(name, "second opinion", lambda name=name: _NATIVE[name]({}))  # type: ignore[misc]
+            for effort, rescaled in model.efforts[:_SECOND_OPINION_EFFORTS]:
+                attempts.append(Attempt(model, effort, rescaled, for_certificate=self.name is not None))
+        return attempts
 
-        own_choice = self.name is None and not self.options
-        if solver == "HIGHS" and has_many_rows(region):
-            if own_choice and region.width < _FEW_COLUMNS:
-                return [kept("dense rows", lambda: RowGeneration(ActiveSet(self.highs(slot))))]
-            return [kept("rows", lambda: RowGeneration(self.highs(slot)))]
-        if solver == "HIGHS" and region.is_linear and not self.options and has_small_dual(region, cost):
-            return [kept("dual", Dualised)]
-        if solver == "HIGHS" and own_choice and is_banded(region):
-            return [self._model("CLARABEL", slot)]
-        if solver != "CLARABEL" or region.width < _FEW_COLUMNS:
+    def _shortcut_attempts(self, solver: Any, slot: str, region: Region, cost: Array) -> list[Attempt]:
+        """Those of a backend that suits the problem's shape, to try before the usual one."""
+        model = None
+        if solver == "HIGHS":
+            model = self._linear_shortcut(slot, region, cost)
+        elif solver == "CLARABEL" and region.width >= _FEW_COLUMNS:
+            model = self._conic_shortcut(slot, region, cost)
+        if model is None:
             return []
-        dense = own_choice and is_least_norm(region, cost)
-        inner = self._model(solver, slot)
-        inner = kept("dense", lambda: ActiveSet(self._model(solver, slot))) if dense else inner
+        self.used.add(model.name)
+        return [Attempt(model, effort, rescaled) for effort, rescaled in model.efforts[:_SHORTCUT_EFFORTS]]
+
+    @property
+    def _may_choose(self) -> bool:
+        return self.name is None and not self.options
+
+    def _linear_shortcut(self, slot: str, region: Region, cost: Array) -> Any:
+        if has_many_rows(region):
+            if self._may_choose and region.width < _FEW_COLUMNS:
+                return self._kept("dense rows", slot, lambda: RowGeneration(ActiveSet(self.highs(slot))))
+            return self._kept("rows", slot, lambda: RowGeneration(self.highs(slot)))
+        if region.is_linear and not self.options and has_small_dual(region, cost):
+            return self._kept("dual", slot, Dualised)
+        if self._may_choose and is_banded(region):
+            return self._model("CLARABEL", slot)
+        return None
+
+    def _conic_shortcut(self, slot: str, region: Region, cost: Array) -> Any:
+        inner = clarabel = self._model("CLARABEL", slot)
+        least_norm = self._may_choose and is_least_norm(region, cost)
+        if least_norm:
+            inner = self._kept("dense", slot, lambda: ActiveSet(clarabel))
         if has_many_columns(region):
-            return [kept(f"columns for {inner.name}", lambda: ColumnGeneration(inner))]
-        return [inner] if dense and region.cones[0].form is not None else []
+            return self._kept(f"columns for {inner.name}", slot, lambda: ColumnGeneration(inner))
+        if least_norm and region.cones[0].form is not None:
+            return inner
+        return None
 
     def _solve_integer(self, model: Any, region: Region, cost: Array, accuracy: float | None) -> Solution:
         """A tree of nodes is no certificate that dfp can see, so the bound and emptiness are the solver's word."""
-        found = model.propose(region, cost, self.deadline, 0, accuracy=accuracy)
-        self.interrupted = model.interrupted
-        if found.end is Termination.INFEASIBLE:
-            return EMPTY
-        if found.end is Termination.UNBOUNDED:
-            relaxed = self.solve(region.relaxed(), cost, "fibre")
-            if not relaxed.solved:
-                return relaxed
-            if cost[1:].any() and not len(self.solve(region, 0 * cost).point):
-                return EMPTY
-        if found.point is None:
-            if self.interrupted or time.perf_counter() >= self.deadline:
-                raise self.stop()
-            raise SolverError(f"{model.name} gave no usable answer (it ended with: {found.status}).")
-        point = within_bounds(region, np.where(region.integer, np.round(found.point), found.point))
-        moved = np.abs(point - found.point).max() > ACCUMULATED_ROUNDING or not region.is_linear
-        if moved and not region.integer[1:].all() and found.end is Termination.SOLVED:
-            refit = self.solve(region.with_integers_fixed(point), cost, "fibre")
-            point = np.where(region.integer, point, refit.point) if refit.solved else point
+        budget = current_budget()
+        proposal = model.propose(region, cost, budget.deadline, 0, accuracy=accuracy)
+        budget.interrupted = model.interrupted
+        if proposal.end is Termination.INFEASIBLE:
+            return Solution.empty(bounds.from_solver(-np.inf, model.name))
+        if proposal.end is Termination.UNBOUNDED or proposal.point is None:
+            return self._without_point(model, proposal, region, cost)
+        point = self._whole_point(proposal, region, cost)
         value = float(cost @ point)
-        bound = max(np.inf if found.bound is None else found.bound, value)
-        end = Termination.SOLVED if found.end is Termination.SOLVED and not self.interrupted else Termination.STOPPED
+        word = np.inf if proposal.bound is None else max(proposal.bound, value)
+        finished = proposal.end is Termination.SOLVED and not budget.interrupted
         return Solution(
-            end,
-            point,
-            value,
-            bound,
-            None,
-            holds(region, point, CERTIFICATE_TOL, CERTIFICATE_TOL),
-            bound - value,
-            GUIDE_ACCURACY,
+            end=Termination.SOLVED if finished else Termination.STOPPED,
+            point=point,
+            value=value,
+            proof=bounds.from_solver(word, model.name),
+            accurate=holds(region, point, CERTIFICATE_TOL, CERTIFICATE_TOL),
+            error=word - value,
+            noise=GUIDE_ACCURACY,
         )
 
-    def _model(self, solver: Any, slot: str, plain: bool = False) -> Any:
-        if (solver, slot) not in self._models:
-            native = _NATIVE.get(solver)
-            options = self.options if solver == self.main and not plain else {}
-            self._models[solver, slot] = native(options) if native else CvxpySolver(solver, options)
-        return self._models[solver, slot]
+    def _without_point(self, model: Any, proposal: Proposal, region: Region, cost: Array) -> Solution:
+        """A mixed-integer solver shows no ray, and may not tell unbounded from infeasible. The relaxation does."""
+        current_budget().check()
+        relaxed = self.solve(region.relaxed(), cost, "fixed integers")
+        if not relaxed.solved:
+            return relaxed
+        if proposal.end is Termination.UNBOUNDED and cost[1:].any():
+            feasibility = self.solve(region, np.zeros(region.width))
+            if feasibility.end is Termination.INFEASIBLE:
+                return feasibility
+        raise SolverError(f"{model.name} gave no usable answer (it ended with: {proposal.status}).")
+
+    def _whole_point(self, proposal: Proposal, region: Region, cost: Array) -> Array:
+        """The solver's point with its integers rounded, and the other columns solved again if that matters."""
+        assert proposal.point is not None
+        point = within_bounds(region, np.where(region.integer, np.round(proposal.point), proposal.point))
+        moved = np.abs(point - proposal.point).max() > ACCUMULATED_ROUNDING or not region.is_linear
+        if moved and not region.integer[1:].all() and proposal.end is Termination.SOLVED:
+            refit = self.solve(region.with_integers_fixed(point), cost, "fixed integers")
+            if refit.solved:
+                return np.where(region.integer, point, refit.point)
+        return point
+
+    def _model(self, solver: Any, slot: str) -> Any:
+        options = self.options if solver == self.main else {}
+        if solver in _NATIVE:
+            return self._kept(solver, slot, lambda: _NATIVE[solver](options))
+        return self._kept(solver, slot, lambda: CvxpySolver(solver, options))
+
+    def _kept(self, kind: Any, slot: str, make: Callable[[], Any]) -> Any:
+        if (kind, slot) not in self._models:
+            self._models[kind, slot] = make()
+        return self._models[kind, slot]
 
 
-def _constant(region: Region, cost: Array) -> Solution:
-    """A region with no variable is one point, or empty."""
-    point = np.ones(1)
-    if not holds(region, point, ROUNDING):
-        return EMPTY
-    duals = Duals(np.zeros(len(region.equal)), np.zeros(region.conic.shape[0]), cost)
-    return Solution(Termination.SOLVED, point, float(cost[0]), float(cost[0]), duals)
+def default_solver(region: Region) -> str:
+    return "HIGHS" if region.is_linear else "CLARABEL"
+
+
+def _work(region: Region) -> float:
+    linear = _WORK_PER_LINEAR_ENTRY * len(region.rows.data)
+    return _WORK_PER_SOLVE + linear + _WORK_PER_CONIC_ENTRY * len(region.conic.data)

@@ -5,7 +5,6 @@ not. But even a wrong answer shows how large the columns are: the point, the far
 bounds imply. The next attempt has tighter settings, or those sizes for its units.
 """
 
-import time
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
@@ -13,21 +12,33 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from cvxpy.error import SolverError
 
-from dfp._budget import Stop
+from dfp._budget import current_budget
 from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.region import Duals, Region
 from dfp.program.scaling import power_of_two, rescale
-from dfp.program.tolerances import CERTIFICATE_TOL, DIRECT_SOLVE_TOL, REDUCED_FEASIBILITY_TOL, TINY
+from dfp.program.tolerances import CERTIFICATE_TOL, DIRECT_SOLVE_TOL, TINY
 from dfp.solvers.conditioning import Conditioned
-from dfp.verify import certify
+from dfp.verify import bounds, certify
 from dfp.verify.box import proved_box
+from dfp.verify.certify import POINT_TOL, Checked
 from dfp.verify.points import holds
-from dfp.verify.solution import EMPTY, Proposal, Solution, Termination
+from dfp.verify.solution import EMPTY_BOX, Proposal, Solution, Termination
 
 # With no accuracy asked for, the error may be this share of the value, or this much near zero.
-_USUAL_ERROR, _LEAST_ERROR = 1.5e-7, 5e-11
-_WIDEST = 1e40  # no scale is taken further than this from 1
+_USUAL_RELATIVE_ERROR = 1.5e-7
+_USUAL_ABSOLUTE_ERROR = 5e-11
+
+# How many times the accuracy asked for is accepted. After one attempt, a near miss is not worth the last resorts.
+ACCEPTED_ERRORS = 5
+_NEAR_MISS = 3
+
+# If no attempt is accurate, the best is still returned if it is feasible to this.
+_LAST_RESORT_TOL = 2e-4
+
+# No scale is taken further than this from 1, and a column at fault is scaled up by at least the second.
+_WIDEST_SCALE = 1e40
+_FAULTY_GROWTH = 1e3
 
 
 class Backend(Protocol):
@@ -50,150 +61,207 @@ class Attempt(NamedTuple):
 
 
 def solve_checked(
-    attempts: Sequence[Attempt], region: Region, cost: Array, deadline: float, accuracy: float | None, **hints: Any
+    attempts: Sequence[Attempt], region: Region, cost: Array, accuracy: float | None, **hints: Any
 ) -> Solution:
     """Maximise `cost` over a continuous region. `hints` go to the first attempt."""
-    state = _Evidence(region, cost, accuracy)
-    statuses: dict[str, None] = {}
-    for number, attempt in enumerate(attempts):
-        if attempt.for_certificate and not state.unproved_claim:
+    budget = current_budget()
+    evidence = _Evidence(region, cost, accuracy)
+    patience = 1
+    for attempt in attempts:
+        proposal = evidence.propose(attempt, budget.deadline, hints)
+        if proposal is None:
             continue
-        with np.errstate(all="ignore"):
-            scales = state.scales() if attempt.rescaled else None
-        if attempt.rescaled and scales is None:
-            continue
-        if attempt.rescaled and state.best is not None and state.best.duals is not None and Conditioned.fits(region):
-            basis = Conditioned(region, cost, state.best)
-            proposal = basis.restore(_propose(attempt, basis.region, basis.cost, deadline, np.ones(region.width), {}))
-        else:
-            proposal = _propose(attempt, region, cost, deadline, scales, hints if number == 0 else {})
-        statuses |= {proposal.status: None} if proposal.status else {}
         if proposal.end is Termination.STOPPED and proposal.point is not None:
-            return Solution(Termination.STOPPED, proposal.point, float(cost @ proposal.point), np.inf)
-        if proposal.end is None and time.perf_counter() >= deadline:
-            raise Stop("the time limit")  # repairing a half-finished answer can take far longer than the solve did
+            return Solution(Termination.STOPPED, proposal.point, float(cost @ proposal.point), bounds.NO_BOUND)
+        if proposal.end is None:
+            budget.check()  # repairing a half-finished answer can take far longer than the solve did
         with np.errstate(all="ignore"):
-            # A near miss is not worth the last resorts.
-            found = state.weigh(proposal, scales, attempt.backend.exact, 1 if number == 0 else 3)
-        if found is not None:
-            return found
-        if time.perf_counter() >= deadline:
-            raise Stop("the time limit")
-    if state.best is not None and holds(
-        region, state.best.point, 0.2 * REDUCED_FEASIBILITY_TOL, 0.2 * REDUCED_FEASIBILITY_TOL
-    ):
-        return state.best
-    raise SolverError(
-        f"{attempts[0].backend.name} gave no answer that passed the check (it ended with: {', '.join(statuses)}). "
-        "Try other solver_options, or another solver."
-    )
-
-
-def _propose(
-    attempt: Attempt, region: Region, cost: Array, deadline: float, scales: Array | None, hints: dict[str, Any]
-) -> Proposal:
-    if scales is None:
-        return attempt.backend.propose(region, cost, deadline, attempt.effort, **hints)
-    scaled = rescale(region, np.arange(region.width), scales, leave=1)
-    size = float(np.abs(cost * scales)[1:].max()) or 1.0
-    found = attempt.backend.propose(scaled.region, cost * scales / size, deadline, attempt.effort)
-    with np.errstate(all="ignore"):
-        return found._replace(
-            point=None if found.point is None else found.point * scales,
-            duals=None if found.duals is None else scaled.duals(found.duals).times(size),
-            bound=None if found.bound is None else found.bound * size,
-        )
+            solution = evidence.weigh(proposal, attempt.backend, patience)
+        if solution is not None:
+            return solution
+        budget.check()
+        hints = {}
+        patience = _NEAR_MISS
+    return evidence.last_resort(attempts[0].backend.name)
 
 
 class _Evidence:
     """What the attempts so far have proved, and what they suggest about the columns' sizes."""
 
     def __init__(self, region: Region, cost: Array, accuracy: float | None) -> None:
-        self._region, self._cost, self._accuracy = region, cost, accuracy
-        self.best: Solution | None = None
-        self.unproved_claim = False
-        self._last: tuple[Solution, Array] | None = None
+        self._region = region
+        self._cost = cost
+        self._accuracy = accuracy
+        self._best: Solution | None = None
+        self._last: Checked | None = None
         self._ray: Array | None = None
+        self._scales: Array | None = None  # of the attempt in hand
+        self._unproved_claim = False
+        self._statuses: list[str] = []
 
-    def weigh(self, proposal: Proposal, scales: Array | None, vertex: bool, patience: int) -> Solution | None:
+    def propose(self, attempt: Attempt, deadline: float, hints: dict[str, Any]) -> Proposal | None:
+        """The solver's answer, in the region's own units. None if the attempt has nothing to add."""
+        region = self._region
+        if attempt.for_certificate and not self._unproved_claim:
+            return None
+        if not attempt.rescaled:
+            self._scales = None
+            return attempt.backend.propose(region, self._cost, deadline, attempt.effort, **hints)
+        with np.errstate(all="ignore"):
+            self._scales = self._column_sizes()
+        if self._scales is None:
+            return None
+        if self._best is not None and self._best.duals is not None and Conditioned.fits(region):
+            basis = Conditioned(region, self._cost, self._best)
+            return basis.restore(_propose_scaled(attempt, basis.region, basis.cost, deadline, np.ones(region.width)))
+        return _propose_scaled(attempt, region, self._cost, deadline, self._scales)
+
+    def weigh(self, proposal: Proposal, backend: Backend, patience: int) -> Solution | None:
         """The solution, if there now is one that is good enough."""
-        region, cost, point, duals = self._region, self._cost, proposal.point, proposal.duals
-        self.unproved_claim |= proposal.end in (Termination.INFEASIBLE, Termination.UNBOUNDED)
+        self._statuses.append(proposal.status)
+        if proposal.end in (Termination.INFEASIBLE, Termination.UNBOUNDED):
+            self._unproved_claim = True
         if proposal.end is Termination.UNBOUNDED:
-            self._ray = point
-            return None if point is None else certify.growth(region, cost, point)
-        if duals is not None and proposal.end is not Termination.SOLVED and (empty := certify.emptiness(region, duals)):
-            return empty
-        if proposal.end is Termination.INFEASIBLE or point is None or not np.isfinite(point).all():
-            return EMPTY if proposal.end is Termination.INFEASIBLE and np.greater(*proved_box(region)).any() else None
-        noise = (DIRECT_SOLVE_TOL if vertex else CERTIFICATE_TOL) * (1.0 if scales is None else scales)
-        if duals is None:
-            value, bound = float(cost @ point), np.inf if proposal.bound is None else proposal.bound
-            accurate = holds(region, point, 2 * CERTIFICATE_TOL, noise)
-            found = Solution(Termination.SOLVED, point, value, max(bound, value), None, accurate, abs(bound - value))
-            self._last = found, np.zeros(region.width, bool)
-        else:
-            self._last = certify.optimum(region, cost, point, duals, self._wanted, noise, vertex)
+            return self._growth(proposal.point)
+        if proposal.end is not Termination.SOLVED:
+            empty = self._emptiness(proposal)
+            if empty is not None or proposal.end is Termination.INFEASIBLE:
+                return empty
+        if proposal.point is None or not np.isfinite(proposal.point).all():
+            return None
         self._ray = None
-        self.best = best = self._last[0] if self.best is None else _better(self.best, self._last[0])
-        return best if best.accurate and best.error <= patience * self._wanted(best.value) else None
+        self._last = self._check(proposal, proposal.point, backend)
+        best = self._best = _better(self._best, self._last.solution)
+        if best.accurate and best.error <= patience * self._allowed_error(best.value):
+            return best
+        return None
 
-    def _wanted(self, value: float) -> float:
-        return max(_USUAL_ERROR * abs(value), _LEAST_ERROR) if self._accuracy is None else 5 * self._accuracy
+    def last_resort(self, solver: str) -> Solution:
+        best = self._best
+        if best is not None and holds(self._region, best.point, _LAST_RESORT_TOL, _LAST_RESORT_TOL):
+            return best
+        statuses = ", ".join(dict.fromkeys(filter(None, self._statuses)))
+        raise SolverError(
+            f"{solver} gave no answer that passed the check (it ended with: {statuses}). "
+            "Try other solver_options, or another solver."
+        )
 
-    def scales(self) -> Array | None:
+    def _growth(self, ray: Array | None) -> Solution | None:
+        self._ray = ray
+        if ray is None:
+            return None
+        return certify.growth(self._region, self._cost, ray)
+
+    def _emptiness(self, proposal: Proposal) -> Solution | None:
+        if proposal.duals is not None:
+            empty = certify.emptiness(self._region, proposal.duals)
+            if empty is not None:
+                return empty
+        if proposal.end is Termination.INFEASIBLE and np.greater(*proved_box(self._region)).any():
+            return Solution.empty(EMPTY_BOX)
+        return None
+
+    def _check(self, proposal: Proposal, point: Array, backend: Backend) -> Checked:
+        region = self._region
+        noise: Array | float = DIRECT_SOLVE_TOL if backend.exact else CERTIFICATE_TOL
+        if self._scales is not None:
+            noise = noise * self._scales
+        value = float(self._cost @ point)
+        if proposal.duals is not None:
+            allowed = self._allowed_error(value)
+            return certify.optimum(
+                region, self._cost, point, proposal.duals, allowed=allowed, noise=noise, vertex=backend.exact
+            )
+        word = np.inf if proposal.bound is None else proposal.bound
+        solution = Solution(
+            end=Termination.SOLVED,
+            point=point,
+            value=value,
+            proof=bounds.from_solver(max(word, value), backend.name),
+            accurate=holds(region, point, POINT_TOL, noise),
+            error=abs(word - value),
+        )
+        return Checked(solution, np.zeros(region.width, bool))
+
+    def _allowed_error(self, value: float) -> float:
+        if self._accuracy is None:
+            return max(_USUAL_RELATIVE_ERROR * abs(value), _USUAL_ABSOLUTE_ERROR)
+        return ACCEPTED_ERRORS * self._accuracy
+
+    def _column_sizes(self) -> Array | None:
         """A size for each column, from the last answer. None if it suggests nothing."""
         region = self._region
         lower, upper = proved_box(region)
         if self._ray is not None:
             sizes = np.maximum(np.abs(_far_end(region, self._ray)), np.minimum(upper - lower, 1.0))
         elif self._last is not None:
-            sizes = _sizes_at(region, self._cost, *self._last, upper - lower)
+            sizes = _sizes_at(region, self._cost, self._last, upper - lower)
         else:
             sizes = np.abs(np.clip(1.0, lower, upper))
-        sizes = power_of_two(np.clip(np.nan_to_num(sizes, nan=1.0), 1 / _WIDEST, _WIDEST) * (sizes > 0))
+        clipped = np.clip(np.nan_to_num(sizes, nan=1.0), 1 / _WIDEST_SCALE, _WIDEST_SCALE)
+        sizes = power_of_two(np.where(sizes > 0, clipped, 1.0))
         sizes[0] = 1.0
-        return None if self._last is None and (sizes == 1).all() else sizes
+        if self._last is None and (sizes == 1).all():
+            return None
+        return sizes
 
 
-def _better(a: Solution, b: Solution) -> Solution:
+def _propose_scaled(attempt: Attempt, region: Region, cost: Array, deadline: float, scales: Array) -> Proposal:
+    scaled = rescale(region, np.arange(region.width), scales, leave=1)
+    size = float(np.abs(cost * scales)[1:].max()) or 1.0
+    proposal = attempt.backend.propose(scaled.region, cost * scales / size, deadline, attempt.effort)
+    with np.errstate(all="ignore"):
+        if proposal.point is not None:
+            proposal = proposal._replace(point=proposal.point * scales)
+        if proposal.duals is not None:
+            proposal = proposal._replace(duals=scaled.duals(proposal.duals).times(size))
+        if proposal.bound is not None:
+            proposal = proposal._replace(bound=proposal.bound * size)
+    return proposal
+
+
+def _better(old: Solution | None, new: Solution) -> Solution:
     """A stalled solve often has a good point or good multipliers, but not both; so take the best of each."""
-    dual, other = sorted((a, b), key=lambda found: found.bound)
+    if old is None:
+        return new
+    dual, other = sorted((old, new), key=lambda solution: solution.bound)
     # A bound charges its residuals at its own point, so a far better point elsewhere can refute it.
     if other.accurate and other.value - other.error > dual.bound:
         dual = other
 
-    def error(found: Solution) -> float:
-        own_gap = found.bound - found.value
-        return abs(dual.bound - found.value) + (max(found.error - own_gap, 0.0) if own_gap < np.inf else 0.0)
+    def error(solution: Solution) -> float:
+        own_gap = solution.bound - solution.value
+        overshoot = max(solution.error - own_gap, 0.0) if own_gap < np.inf else 0.0
+        return abs(dual.bound - solution.value) + overshoot
 
-    primal = min(b, a, key=lambda found: (not found.accurate, error(found), -found.value))
+    primal = min(new, old, key=lambda solution: (not solution.accurate, error(solution), -solution.value))
     if primal is dual:
         return primal
-    return replace(primal, bound=dual.bound, duals=dual.duals, error=error(primal), noise=dual.noise)
+    return replace(primal, proof=dual.proof, duals=dual.duals, error=error(primal), noise=dual.noise)
 
 
 def _far_end(region: Region, ray: Array) -> Array:
     """Where a false ray meets the first bound or row that stops it."""
     ray = ray / (np.abs(ray).max() + TINY)
-    with np.errstate(all="ignore"):
-        slopes = region.rows @ ray
-        stops = np.concatenate(
-            [np.where(ray > 0, region.upper, region.lower) / ray, arrays.constant_terms(region.rows) / -slopes]
-        )
-    stops = stops[(stops > 1) & np.isfinite(stops) & np.concatenate([ray != 0, slopes < 0])]
+    slopes = region.rows @ ray
+    to_bounds = np.where(ray > 0, region.upper, region.lower) / ray
+    to_rows = arrays.constant_terms(region.rows) / -slopes
+    stops = np.concatenate([to_bounds[ray != 0], to_rows[slopes < 0]])
+    stops = stops[(stops > 1) & np.isfinite(stops)]
+    if len(stops):
+        return ray * stops.min()
     # With nothing linear in its way a cone stopped it, beyond where the solver could see.
-    return ray * (stops.min() if len(stops) else 1 / CERTIFICATE_TOL)
+    return ray / CERTIFICATE_TOL
 
 
-def _sizes_at(region: Region, cost: Array, found: Solution, faulty: Array, widths: Array) -> Array:
+def _sizes_at(region: Region, cost: Array, last: Checked, widths: Array) -> Array:
     """A column's size is its value; near zero, it is how far the column must move to be worth the whole objective."""
-    sizes, duals = np.abs(found.point), found.duals or Duals(0 * region.equal, np.zeros(region.conic.shape[0]), cost)
+    sizes = np.abs(last.solution.point)
+    duals = last.solution.duals or Duals(np.zeros(len(region.equal)), np.zeros(region.conic.shape[0]), cost)
     matrix = arrays.stack([region.rows, region.conic], region.width)
     magnitudes = arrays.csr(np.abs(matrix.data), matrix.indices, matrix.indptr, region.width)
     terms = np.abs(cost) + arrays.combine(np.abs(np.concatenate([duals.rows, duals.cones])), magnitudes)
     worth = float(max(np.abs(cost[1:]) @ sizes[1:], terms[0] - abs(cost[0]))) or 1.0
     reach = np.minimum(worth / (terms + TINY), widths)
-    return np.maximum(
-        sizes, np.where(faulty, np.minimum(np.maximum(reach, 1e3 * sizes), widths), np.minimum(reach, 1.0))
-    )
+    if_faulty = np.minimum(np.maximum(reach, _FAULTY_GROWTH * sizes), widths)
+    return np.maximum(sizes, np.where(last.faulty, if_faulty, np.minimum(reach, 1.0)))

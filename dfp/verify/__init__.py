@@ -1,1 +1,1 @@
-"""The checker. Solvers and algorithms propose; these functions decide, with tests that have no units."""
+"""The checker. Solvers and methods propose; this package makes every bound, and `verdict.py` every status."""

@@ -16,7 +16,7 @@ from helpers import assert_optimal, market, near, random_sum
 from scipy.optimize import linprog
 
 import dfp
-from dfp.engine import session
+from dfp.engine import cache
 from dfp.solvers.clarabel import Clarabel
 from dfp.verify.solution import Proposal
 
@@ -84,7 +84,7 @@ def test_the_cache_dies_with_the_problem_and_does_not_travel():
     for twin in (pickle.loads(pickle.dumps(problem)), copy.deepcopy(problem)):
         assert (twin.status, twin.value) == ("optimal", value)
         assert_optimal(twin, value)
-    kept = weakref.ref(session._SESSIONS[problem])
+    kept = weakref.ref(cache.cache_of(problem))
     del problem
     gc.collect()
     assert kept() is None

@@ -6,10 +6,10 @@ import pytest
 from helpers import assert_optimal, market, near, seeds
 
 import dfp
-from dfp.engine.resolve import Resolver
 from dfp.solvers.active_set import ActiveSet
 from dfp.solvers.column_generation import ColumnGeneration
 from dfp.solvers.dualised import Dualised
+from dfp.solvers.kept_rows import KeptRows
 from dfp.solvers.row_generation import RowGeneration
 
 
@@ -106,7 +106,7 @@ def test_many_rows_in_a_sweep(as_ratios, monkeypatch):
     u, v, x, y = cp.Variable(3, nonneg=True), cp.Variable(3, nonneg=True), cp.Parameter(3), cp.Parameter(3)
     linear = cp.Problem(cp.Maximize(y @ u), [x @ v == 1, Y @ u <= X @ v])
     expected = [linear.solve(solver="HIGHS") for x.value, y.value in zip(X[:40], Y[:40], strict=True)]
-    rows, again = count_calls(monkeypatch, RowGeneration), count_calls(monkeypatch, Resolver, "solve")
+    rows, again = count_calls(monkeypatch, RowGeneration), count_calls(monkeypatch, KeptRows, "maximise")
     problem = cp.Problem(cp.Maximize(y @ u / (x @ v)), [(Y @ u) / (X @ v) <= 1 if as_ratios else Y @ u <= X @ v])
     results = dfp.solve_many(problem, [{x: a, y: b} for a, b in zip(X[:40], Y[:40], strict=True)])
     assert [r.value for r in results] == near(expected) and rows and sum(map(bool, again)) == 39

@@ -1,7 +1,7 @@
 """Is a denominator zero all over the constraints that hold no ratio?
 
-Such a problem looks infeasible or unbounded to an algorithm, but it is a mistake in the model. The question
-takes extra solves, so it is asked only after such an outcome.
+Such a problem looks infeasible or unbounded to a method, but it is a mistake in the model. The question
+takes extra solves, so it is asked only after such a claim.
 """
 
 from contextlib import suppress
@@ -12,27 +12,40 @@ from cvxpy.error import SolverError
 from dfp.forms.conic.presolve.presolved import Presolved
 from dfp.forms.conic.presolve.signs import Proof
 from dfp.program import arrays
-from dfp.program.ratios import CONVEX, Flaw, RatioFault
+from dfp.program.ratios import AFFINE, CONVEX, Flaw, RatioFault
+from dfp.program.region import Region
+from dfp.program.standard import Denominators
 from dfp.search.domain import convex_is_zero, where_positive
-from dfp.search.state import Claim, SearchState
+from dfp.solvers.pool import Pool
+from dfp.verify.claim import Claim
 from dfp.verify.solution import Termination
 
 
-def require_nonzero(presolved: Presolved, outcome: Claim, state: SearchState) -> None:
-    p, region = presolved.standard, presolved.reduction.base.region.relaxed()
+def require_nonzero(presolved: Presolved, claim: Claim, pool: Pool) -> None:
+    """Raise RatioFault if one is."""
     if (np.concatenate([presolved.signs.proof, presolved.cleared.signs.proof]) >= Proof.INTEGER_POINTS).any():
-        return  # the sign does not hold all over this region
-    both = p.den.join(p.constraint_den).widened(region.width)
-    suspects = both.take((both.floor <= 0) & (both.curvature != CONVEX))
+        return  # the sign does not hold all over the region
+    problem = presolved.standard
+    region = presolved.reduction.base.region.relaxed()
+    denominators = problem.den.join(problem.constraint_den).widened(region.width)
+    suspects = denominators.take(denominators.floor <= 0)
+    is_convex = suspects.curvature == CONVEX
     with suppress(SolverError):
-        while outcome.end is not Termination.WRONG_SIGN and len(suspects.index):
-            if (i := where_positive(region, suspects.forms, state).culprit) < 0:
-                break
-            # The sign was proved under the limits on ratios too, so here the form may have the other one.
-            form, signs = arrays.span(suspects.forms, i, i + 1), (1,) if suspects.curvature[i] else (1, -1)
-            if all(where_positive(region, sign * form, state).culprit >= 0 for sign in signs):
-                raise RatioFault(Flaw.ALWAYS_ZERO, suspects.index[i])
-            suspects = suspects.take(np.arange(len(suspects.index)) != i)
-        for i in np.flatnonzero((both.index == outcome.culprit) & (both.curvature == CONVEX) & (both.floor <= 0))[:1]:
-            if convex_is_zero(region, arrays.to_vector(both.forms, i), state):
-                raise RatioFault(Flaw.ALWAYS_ZERO, outcome.culprit)
+        if claim.end is not Termination.WRONG_SIGN:
+            _require_positive_somewhere(region, suspects.take(~is_convex), pool)
+        for i in np.flatnonzero(is_convex & (suspects.index == claim.culprit))[:1]:
+            if convex_is_zero(region, arrays.to_vector(suspects.forms, i), pool):
+                raise RatioFault(Flaw.ALWAYS_ZERO, claim.culprit)
+
+
+def _require_positive_somewhere(region: Region, suspects: Denominators, pool: Pool) -> None:
+    while len(suspects.index):
+        i = where_positive(region, suspects.forms, pool).culprit
+        if i < 0:
+            return
+        # The sign was proved under the ratio constraints too, so here an affine form may have the other one.
+        form = arrays.span(suspects.forms, i, i + 1)
+        signs = (1, -1) if suspects.curvature[i] == AFFINE else (1,)
+        if all(where_positive(region, sign * form, pool).culprit >= 0 for sign in signs):
+            raise RatioFault(Flaw.ALWAYS_ZERO, suspects.index[i])
+        suspects = suspects.take(np.arange(len(suspects.index)) != i)

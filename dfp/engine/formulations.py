@@ -1,0 +1,241 @@
+"""The ways to put a problem into a form, each tried only when it is needed.
+
+Lowering is cheap for most problems: the first rule set takes them to the conic form, and nothing else is built. A form
+can still be refused later, when a solve shows a sign to be wrong. The next one is then tried.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import cvxpy as cp
+
+from dfp._errors import DenominatorError, DFPError
+from dfp._options import Options
+from dfp.analysis.messages.printing import show
+from dfp.analysis.model import RuleSet
+from dfp.analysis.typed import Typed
+from dfp.engine.cache import Cache, Key
+from dfp.forms.conic.compilation import Compilation, SignProver
+from dfp.forms.conic.conflicts import farkas_conflict
+from dfp.forms.conic.epigraph import without_epigraph
+from dfp.forms.conic.form import OutsideDomain, conic_forms
+from dfp.forms.conic.presolve.origin import Coordinates
+from dfp.forms.constant import ConstantForm
+from dfp.forms.form import Form
+from dfp.forms.graph.form import GraphForm
+from dfp.forms.graph.lowering import NonconvexForm, Relaxable, SolveRelated, lower_composition, lower_nonconvex
+from dfp.forms.quadratic.form import QuadraticRatioForm
+from dfp.forms.quadratic.model import NotQuadratic, QuadraticModel, may_be_quadratic
+from dfp.solvers.pool import Pool
+from dfp.verify.restorable import AlwaysZeroError, Conflict
+
+# The usual rewrites; then the wider ones too, with each of the two rules for products.
+_RULE_SETS = (RuleSet(wider=0), RuleSet(wider=1), RuleSet(wider=2))
+
+# For a presolve that fails in the usual coordinates.
+_OTHER_COORDINATES = (Coordinates(centred=True), Coordinates(scaled=False))
+
+Case = Form | Exception
+
+
+@dataclass(frozen=True)
+class Formulation:
+    """The problem as one or more cases that cover it. A case that presolve has ruled out or failed on is its error."""
+
+    typed: Typed
+    cases: list[Case]
+    compilation: Compilation | None = None  # of the first case, if they are conic
+    epigraph: cp.Variable | None = None  # a variable that was taken out, and stands for the objective
+
+    @staticmethod
+    def of(form: Form) -> "Formulation":
+        return Formulation(form.typed, [form])
+
+
+Lowering = Callable[[], Formulation | None]
+
+
+class Formulations:
+    """Iterate, and call `reject` on one that fails. If none is left, the iteration raises the error to report.
+
+    Without `presolve`, as when parameters have no values, only curvatures are checked and there are no conic cases.
+    """
+
+    def __init__(
+        self, problem: cp.Problem, options: Options, cache: Cache, solve_related: SolveRelated, *, presolve: bool = True
+    ) -> None:
+        self._problem = problem
+        self._options = options
+        self._cache = cache
+        self._solve_related = solve_related
+        self._presolve = presolve
+        self._conic_keys = [Key(rule_set, without_epigraph=False) for rule_set in _RULE_SETS]
+        self._last_key: Key | None = None
+        self._tried_quadratic = False
+        self._refusal: DFPError | None = None
+        self._failure: cp.SolverError | None = None
+        self._obstacle = ""  # to nonconvex=True
+
+    def __iter__(self) -> Iterator[Formulation]:
+        for lowering in self._lowerings():
+            try:
+                formulation = lowering()
+            except (DFPError, cp.SolverError) as error:
+                self.reject(error)
+                continue
+            if formulation is not None:
+                yield formulation
+        raise self._failure or DFPError(f"{self._refusal} {self._advice()}".strip()) from None
+
+    def reject(self, error: Exception) -> None:
+        """Take note of why the last formulation failed. A denominator's fault is the problem's own, and is raised."""
+        if isinstance(error, OutsideDomain):
+            self._confine()
+        elif isinstance(error, AlwaysZeroError):
+            raise DenominatorError(str(error)) from None
+        elif isinstance(error, DFPError) and not isinstance(error, DenominatorError):
+            self._refusal = self._refusal or error
+        elif isinstance(error, cp.SolverError):
+            self._failure = self._failure or error
+        else:
+            raise self._failure or error from None
+
+    def _lowerings(self) -> Iterator[Lowering]:
+        yield self._constant
+        yield self._plainly_quadratic
+        yield from self._conic_lowerings()
+        yield self._quadratic
+        self._conic_keys.append(Key(RuleSet(wider=1), without_epigraph=True))
+        yield from self._conic_lowerings()
+        yield self._composition
+        if self._options.nonconvex:
+            yield self._nonconvex
+
+    def _conic_lowerings(self) -> Iterator[Lowering]:
+        """Where the solver has failed on one cone program, it is not given another."""
+        while self._conic_keys and self._failure is None:
+            self._last_key = self._conic_keys.pop(0)
+            yield partial(self._conic, self._last_key)
+
+    def _confine(self) -> None:
+        """What the rewrites leave out of the domain is imposed only once it has turned out to matter."""
+        key = self._last_key
+        assert key is not None
+        if key.rule_set.confined:
+            objective = show(self._problem.objective)
+            raise cp.SolverError(f"{objective} is not defined at the best ratio. Constrain the ratio to its domain.")
+        self._conic_keys.insert(0, key._replace(rule_set=key.rule_set._replace(confined=True)))
+
+    def _constant(self) -> Formulation | None:
+        if self._problem.variables():
+            return None
+        return Formulation.of(ConstantForm(self._problem, self._options))
+
+    @cached_property
+    def _quadratic_model(self) -> QuadraticModel | None:
+        if not may_be_quadratic(self._problem):
+            return None
+        try:
+            return QuadraticModel(self._problem)
+        except NotQuadratic:
+            return None
+
+    def _plainly_quadratic(self) -> Formulation | None:
+        """A ratio of quadratics whose diagonals show that the cones would refuse it need not be offered to them."""
+        model = self._quadratic_model
+        if model is None or not model.bends_wrongly:
+            return None
+        return self._quadratic()
+
+    def _quadratic(self) -> Formulation | None:
+        if self._quadratic_model is None or self._tried_quadratic:
+            return None
+        self._tried_quadratic = True
+        return Formulation.of(QuadraticRatioForm(self._quadratic_model, self._options, self._find_conflict))
+
+    def _conic(self, key: Key) -> Formulation | None:
+        problem = without_epigraph(self._problem) if key.without_epigraph else self._problem
+        if problem is None:
+            return None
+        first = self._cache.compile(problem, key, self._options)
+        if not self._presolve:
+            first.require_curvatures()
+            return Formulation(first.model, [], first)
+        cases = self._conic_cases(first)
+        if first.model.moduli.two_sided:
+            other_side = key._replace(rule_set=key.rule_set._replace(side=-1))
+            cases += self._conic_cases(self._cache.compile(problem, other_side, self._options))
+        errors = [case for case in cases if isinstance(case, Exception)]
+        for error in errors:
+            if len(errors) == len(cases) or not isinstance(error, (AlwaysZeroError, cp.SolverError)):
+                raise error
+        return Formulation(first.model, cases, first, self._problem.objective.expr if key.without_epigraph else None)
+
+    def _conic_cases(self, compilation: Compilation) -> list[Case]:
+        compilation.require_solver(self._options)
+        failures: list[Case] = []
+        for coordinates in (None, *_OTHER_COORDINATES):
+            try:
+                return [*conic_forms(compilation, self._options, coordinates)]
+            except DFPError as error:
+                return [error]
+            except cp.SolverError as error:
+                failures.append(error)
+                compilation.restart()
+        return failures[:1]
+
+    def _composition(self) -> Formulation | None:
+        prover = SignProver()
+        lowered = lower_composition(self._problem, prover)
+        if lowered is None:
+            return None
+        form = GraphForm(
+            lowered.model,
+            self._options,
+            pool=Pool(),
+            kind="ratios inside ratios or products",
+            find_conflict=self._find_conflict,
+            trusted=prover.trusted,
+        )
+        return Formulation.of(form)
+
+    def _nonconvex(self) -> Formulation | None:
+        try:
+            lowered = lower_nonconvex(self._problem)
+        except DFPError as obstacle:
+            self._obstacle = str(obstacle)
+            return None
+        form = NonconvexForm(
+            lowered.model,
+            self._options,
+            pool=Pool(),
+            kind="outside the rules, taken on request",
+            find_conflict=self._find_conflict,
+            trusted=frozenset(),
+        )
+        form.relaxable = Relaxable(lowered.objective, SignProver(), self._solve_related)
+        return Formulation.of(form)
+
+    def _find_conflict(self) -> Conflict | None:
+        """Multipliers that rule out every point, from the cone program of the constraints or of the convex ones."""
+        constraints = self._problem.constraints
+        for chosen in (constraints, [constraint for constraint in constraints if constraint.is_dcp()]):
+            try:
+                compilation = Compilation(cp.Problem(cp.Minimize(0), chosen), RuleSet(), Options())
+                sides = compilation.presolve()
+            except (DFPError, cp.SolverError):
+                continue
+            if len(sides.forms) == 1 and not sides.trusted:
+                return farkas_conflict(compilation.compiler, sides.forms[0], compilation.pool)
+        return None
+
+    def _advice(self) -> str:
+        """What to add to a refusal about nonconvex=True."""
+        if self._options.nonconvex:
+            return f"The option nonconvex=True cannot take it either: {self._obstacle}"
+        try:
+            lower_nonconvex(self._problem)
+        except DFPError:
+            return ""
+        return "With nonconvex=True, dfp returns the best point that it finds, with a valid bound."

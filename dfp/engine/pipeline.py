@@ -1,0 +1,118 @@
+"""One solve from end to end: analyse, plan, run and verify. It leaves the problem untouched."""
+
+import math
+from dataclasses import replace
+
+import cvxpy as cp
+
+from dfp._budget import Stop, current_budget
+from dfp._errors import DFPError
+from dfp._options import Options
+from dfp.analysis.messages import refusals
+from dfp.engine.cache import Cache, cache_of
+from dfp.engine.formulations import Formulation, Formulations
+from dfp.engine.monitor import CallbackFailure, Monitor
+from dfp.engine.plan import Plan, make_plan
+from dfp.engine.runner import run_plan
+from dfp.forms.conic.epigraph import with_epigraph
+from dfp.forms.conic.form import ConicForm, OutsideDomain
+from dfp.forms.conic.sweep import LinearSweep
+from dfp.verify.check import failure
+from dfp.verify.combine import over_cases
+from dfp.verify.finding import Finding
+from dfp.verify.verdict import NO_POINT, Verdict, judge
+
+
+def solve(problem: cp.Problem, monitor: Monitor) -> Verdict:
+    """Raises DFPError if no form takes the problem, and SolverError if no answer passes the check."""
+    monitor.log.open()
+    try:
+        with monitor.budget.active():
+            return judge(_find(problem, monitor))
+    except CallbackFailure as error:
+        raise error.__cause__ or error from None
+    finally:
+        monitor.bar.close()
+
+
+def plan(problem: cp.Problem, options: Options, *, with_values: bool) -> tuple[Formulation, list[Plan]]:
+    """What `solve` would do first. Without the parameters' values, only curvatures are checked."""
+    refusals.require_values(problem.parameters())
+    formulation = next(iter(Formulations(problem, options, Cache(), _solve_related, presolve=with_values)))
+    cases = formulation.cases if with_values else []
+    return formulation, [make_plan(case, options) for case in cases if not isinstance(case, Exception)]
+
+
+def _find(problem: cp.Problem, monitor: Monitor) -> Finding:
+    refusals.require_values(problem.parameters())
+    cache = cache_of(problem)
+    try:
+        with cache.lock:
+            return _by_kept_form(cache, monitor) or _by_first_formulation(problem, cache, monitor)
+    except (Stop, KeyboardInterrupt) as stop:
+        sense = 1 if isinstance(problem.objective, cp.Maximize) else -1
+        return Finding(sense, stopped=True, note=monitor.stopped_by(stop))
+
+
+def _by_kept_form(cache: Cache, monitor: Monitor) -> Finding | None:
+    """The optimum of a sweep's next scenario, if the form of an earlier one still serves."""
+    form = None if cache.sweep is None else cache.sweep.next_form(monitor.options)
+    if form is None:
+        return None
+    finding = run_plan(make_plan(form, monitor.options), monitor)
+    return finding if finding.is_optimal else None
+
+
+def _by_first_formulation(problem: cp.Problem, cache: Cache, monitor: Monitor) -> Finding:
+    monitor.log.section("Compilation")
+    formulations = Formulations(problem, monitor.options, cache, _solve_related)
+    for formulation in formulations:
+        try:
+            finding = _solve_cases(formulation, monitor)
+        except (OutsideDomain, DFPError, cp.SolverError) as error:
+            formulations.reject(error)
+            continue
+        if finding.error is not None:
+            formulations.reject(finding.error)
+        elif finding.has_outcome:
+            _keep_for_sweep(cache, formulation, finding, monitor)
+            return finding
+        elif finding.algorithm:
+            formulations.reject(cp.SolverError(finding.note or NO_POINT))
+    raise AssertionError("the formulations end with an error")
+
+
+def _solve_cases(formulation: Formulation, monitor: Monitor) -> Finding:
+    sense = formulation.typed.sense
+    findings: list[Finding] = []
+    for number, case in enumerate(formulation.cases, 1):
+        if isinstance(case, Exception):
+            findings.append(failure(sense, case))
+        elif any(finding.stopped or finding.is_unbounded for finding in findings):
+            findings.append(Finding(sense))
+        else:
+            case_plan = make_plan(case, monitor.options)
+            other_bound = max((finding.bound.value for finding in findings), default=-math.inf)
+            monitor.begin_case(case_plan, findings, math.inf if number < len(formulation.cases) else other_bound)
+            findings.append(run_plan(case_plan, monitor))
+    finding = over_cases(findings)
+    if formulation.epigraph is not None:
+        return with_epigraph(finding, formulation.epigraph)
+    return finding
+
+
+def _keep_for_sweep(cache: Cache, formulation: Formulation, finding: Finding, monitor: Monitor) -> None:
+    form = formulation.cases[0]
+    if not monitor.in_sweep or cache.sweep is not None or not finding.is_optimal:
+        return
+    if isinstance(form, ConicForm) and form.pool is form.compilation.pool and LinearSweep.fits(form, monitor.options):
+        cache.sweep = LinearSweep(form)
+
+
+def _solve_related(problem: cp.Problem, options: Options) -> Finding | None:
+    """Solve a relaxation for a method, silently and within the same budget. None if that fails."""
+    monitor = Monitor(replace(options, max_iterations=None), budget=current_budget(), silent=True)
+    try:
+        return _find(problem, monitor)
+    except (DFPError, cp.SolverError):
+        return None

@@ -1,0 +1,238 @@
+"""One case of a compiled problem in standard form, with the way back from its claims to the problem as typed."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from dfp._options import Options
+from dfp.analysis.cvxpy_state import holding
+from dfp.analysis.messages import faults
+from dfp.analysis.model import Model
+from dfp.forms.conic import points
+from dfp.forms.conic.compilation import Compilation
+from dfp.forms.conic.conflicts import farkas_conflict
+from dfp.forms.conic.outer_poles import at_outer_pole
+from dfp.forms.conic.presolve.origin import Coordinates
+from dfp.forms.conic.presolve.presolved import Presolved
+from dfp.forms.conic.presolve.signs import Proof
+from dfp.forms.conic.problem import ConicProblem
+from dfp.forms.conic.warm_start import warm_start
+from dfp.forms.conic.zeros import require_nonzero
+from dfp.forms.form import Form
+from dfp.program.arrays import Array
+from dfp.program.ratios import AFFINE, Flaw, RatioFault
+from dfp.program.standard import Kind
+from dfp.program.tolerances import CERTIFICATE_TOL, DIRECT_SOLVE_TOL, FEASIBILITY_TOL
+from dfp.search.state import SearchState
+from dfp.verify import bounds
+from dfp.verify.bounds import Basis
+from dfp.verify.claim import Claim
+from dfp.verify.evaluation import Evaluation
+from dfp.verify.paths import Path
+from dfp.verify.rays import proves_unbounded
+from dfp.verify.restorable import Conflict, DualValues
+from dfp.verify.solution import Termination
+from dfp.verify.units import Units
+
+_WITHOUT_POINT = (Termination.WRONG_SIGN, Termination.ZERO_DENOMINATOR, Termination.INFEASIBLE)
+_AT_BEST_RATIO = (Termination.SOLVED, Termination.UNATTAINED, Termination.UNBOUNDED)
+
+_REMARKS = {
+    Proof.EACH_SIDE: "The denominator {} takes both signs; both sides were considered.",
+    Proof.ASSUMED: "The concave denominator {} was taken to be positive (its domain is D > 0).",
+}
+
+
+class OutsideDomain(Exception):
+    """The optimum of the rewritten problem is outside the domain of the one that was typed."""
+
+
+class ConicForm(ConicProblem, Form):
+    """`side` is its place among the signs of a denominator that takes both, and None if there is just one form."""
+
+    typed: Model
+    takes_solver = True
+
+    def __init__(
+        self,
+        compilation: Compilation,
+        presolved: Presolved,
+        options: Options,
+        trusted: frozenset[Basis],
+        side: int | None,
+    ) -> None:
+        super().__init__(presolved.standard, compilation.pool)
+        self.compilation = compilation
+        self.presolved = presolved
+        self.trusted = trusted
+        self.side = side
+        self.typed = model = compilation.model
+        self.units = Units(
+            options=options,
+            sense=model.sense,
+            core_sense=model.core_sense,
+            offset=presolved.offset,
+            unit=presolved.unit,
+            outer=model.outer,
+            strictly_monotone=model.outer is None or model.outer.strict,
+            ratio_unit=presolved.ratio_unit if self.kind is Kind.SINGLE else None,
+        )
+        self._last_restored: tuple[Array, Evaluation] | None = None
+
+    @property
+    def traits(self) -> list[str]:
+        traits = [str(self.kind), "linear" if self.standard.region.is_linear else "conic"]
+        optional = {
+            "mixed-integer": self.has_integers,
+            "convex in disguise": self.kind is Kind.GENERAL and not self.has_several_ratios,
+            "inside a monotone function": self.typed.outer is not None,
+            "once for each sign": self.typed.moduli.two_sided or self.side is not None,
+        }
+        return traits + [trait for trait, applies in optional.items() if applies]
+
+    def warm_start(self, state: SearchState) -> None:
+        warm_start(self.compilation.compiler, self.presolved, state)
+
+    def restore(self, point: Array) -> Evaluation:
+        if self._last_restored is None or self._last_restored[0] is not point:
+            self._last_restored = (point, points.evaluate_point(self.compilation.compiler, self.presolved, point))
+        return self._last_restored[1]
+
+    def restore_duals(self, claim: Claim) -> DualValues:
+        slope = self.units.slope(claim.value)
+        if claim.duals is None or claim.point is None or not math.isfinite(slope):
+            return {}
+        compiler = self.compilation.compiler
+        rows, cones = self.presolved.duals(claim.duals, claim.point, claim.weights)
+        duals = compiler.duals(slope * rows, slope * cones)
+        factors = self.typed.dual_factors
+        scale = self.typed.normalisation
+        if scale is not None:
+            with holding(self.typed.variables, compiler.values(self.presolved.point(claim.point))):
+                stretch = scale.stretch()
+            factors = {key: factors.get(key, 1.0) * stretch ** -scale.others.get(key, 0.0) for key in duals}
+        return {key: dual * factors[key] if key in factors else dual for key, dual in duals.items()}
+
+    def interpret(self, claim: Claim) -> Claim:
+        """Raises OutsideDomain too."""
+        if claim.end in _WITHOUT_POINT:
+            return self._without_point(claim)
+        bound = claim.bound.value
+        if bound + DIRECT_SOLVE_TOL * max(abs(bound), 1.0) < self.presolved.least:
+            return Claim.infeasible(bounds.no_point(claim.bound))
+        if claim.point is None:
+            return claim
+        if self.typed.outer is not None and claim.end in _AT_BEST_RATIO:
+            pole = at_outer_pole(self.typed, self.standard, self.units, claim, self.pool)
+            if pole is not None and (pole.point is None or self._grows(pole)):
+                return pole
+            if math.isnan(self.units.objective(claim.value)):
+                raise OutsideDomain
+        return self._with_polished_point(claim, claim.point)
+
+    def path(self, start: Array, end: Array) -> Path:
+        if not end[0] > 0:
+            end = points.long_ray(self.standard, start, end)
+        return Path(self.typed, self.restore, start, end)
+
+    def diagnose(self, claim: Claim, evaluation: Evaluation) -> None:
+        with self.compilation.wording():
+            if evaluation.zero is None:
+                self._require_described(evaluation)
+            elif claim.end is Termination.UNBOUNDED:
+                require_nonzero(self.presolved, claim, self.pool)
+
+    def conflict(self) -> Conflict:
+        conflict = self.farkas_conflict()
+        if conflict is not None:
+            return conflict
+        if self.has_integers:
+            return Conflict("No point meets the constraints with whole numbers for the integer variables.", {})
+        return Conflict(
+            "No point meets the constraints: the bounds proved on the ratios fall short of their limits.", {}
+        )
+
+    def farkas_conflict(self) -> Conflict | None:
+        return farkas_conflict(self.compilation.compiler, self.presolved, self.pool)
+
+    def names(self, culprit: int) -> dict[str, str]:
+        return faults.names(self.typed, culprit)
+
+    def remarks(self) -> str:
+        presolved = self.presolved
+        proofs = np.concatenate([presolved.signs.proof, presolved.cleared.signs.proof])
+        if proofs.max(initial=Proof.NONE) < min(_REMARKS):
+            return ""
+        ratios = np.concatenate([self.standard.den.index, presolved.cleared.constraint_den.index])
+        remarks = []
+        for proof, remark in _REMARKS.items():
+            remarks += [remark.format(self.names(index)["denominator"]) for index in ratios[proofs == proof][:1]]
+        return " ".join(remarks)
+
+    def _without_point(self, claim: Claim) -> Claim:
+        with self.compilation.wording():
+            require_nonzero(self.presolved, claim, self.pool)
+            if claim.end is Termination.WRONG_SIGN:
+                raise RatioFault(Flaw.NEGATIVE_NUMERATOR, claim.culprit)
+        if claim.end is Termination.ZERO_DENOMINATOR:
+            return replace(
+                claim, end=Termination.INFEASIBLE, note="The constraints hold only where {denominator} is zero."
+            )
+        return claim
+
+    def _grows(self, claim: Claim) -> bool:
+        assert claim.point is not None
+        assert claim.path_end is not None
+        return self.path(claim.point, claim.path_end).grows()
+
+    def _with_polished_point(self, claim: Claim, point: Array) -> Claim:
+        if claim.end is Termination.UNBOUNDED:
+            start = points.polished(self.standard, point, self.restore, tolerance=0.0)  # near a pole, any breach tells
+            return self._with_ray_checked(replace(claim, point=start), start)
+        point = points.polished(self.standard, point, self.restore, FEASIBILITY_TOL)
+        if point is not claim.point:
+            claim = replace(claim, point=point)
+        evaluation = self.restore(point)
+        if any(evaluation.zero is part for part in self.typed.rewriter.nonzero):
+            raise OutsideDomain
+        if claim.end is Termination.UNATTAINED and not self._outer_is_regular(claim, evaluation):
+            return replace(claim, end=Termination.SOLVED, note="")
+        return claim
+
+    def _with_ray_checked(self, claim: Claim, start: Array) -> Claim:
+        """The certificate is about the ratio. Whether a function around it grows without limit is only tested."""
+        if self.typed.outer is not None or claim.path_end is None:
+            return claim
+        if proves_unbounded(self.standard, start, claim.path_end):
+            return replace(claim, path_basis=self.trusted | {bounds.RAY})
+        return claim
+
+    def _outer_is_regular(self, claim: Claim, evaluation: Evaluation) -> bool:
+        """False if the function around the ratio has gone flat, or may jump at the limit."""
+        outer = self.typed.outer
+        if outer is None or outer.strict:
+            return True
+        return outer.continuous and self.typed.sense * evaluation.value < self.units.restore_bound(claim.bound).value
+
+    def _require_described(self, evaluation: Evaluation) -> None:
+        """Was the check failed because a ratio over a denominator that is not affine has the wrong sign?"""
+        denominators = self.standard.den.join(self.standard.constraint_den)
+        curved = denominators.take(denominators.curvature != AFFINE)
+        if not len(curved.index):
+            return
+        with holding(self.typed.variables, evaluation.values), np.errstate(all="ignore"):
+            ratios = [(quotient.numerator / quotient.denominator).value for quotient in self.typed.quotients]
+        entries = np.concatenate([np.ravel(ratio, order="F") for ratio in ratios])
+        pushed = curved.curvature * self.presolved.program.ratios.push[curved.index] * entries[curved.index]
+        wrong = pushed < -CERTIFICATE_TOL * self.presolved.unit
+        if wrong.any():
+            raise RatioFault(Flaw.NEGATIVE_NUMERATOR, curved.index[np.argmax(wrong)])
+
+
+def conic_forms(compilation: Compilation, options: Options, coordinates: Coordinates | None = None) -> list[ConicForm]:
+    """The form of a compiled problem, or one for each sign of its only denominator."""
+    sides = compilation.presolve(coordinates)
+    if len(sides.forms) == 1:
+        return [ConicForm(compilation, sides.forms[0], options, sides.trusted, side=None)]
+    return [ConicForm(compilation, form, options, sides.trusted, side) for side, form in enumerate(sides.forms)]

@@ -1,0 +1,138 @@
+"""An expression graph, presolved and scaled, with the features that its methods go by. Its points are the variables."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from dfp._options import Options
+from dfp.analysis.messages.printing import show
+from dfp.forms.form import Form
+from dfp.forms.graph.model import GraphModel
+from dfp.forms.graph.presolve import tightened
+from dfp.program import arrays
+from dfp.program.arrays import Array
+from dfp.program.graph import Graph, Operation
+from dfp.program.scaling import power_of_two
+from dfp.search.local import LocalSearch
+from dfp.search.state import SearchState
+from dfp.search.stationarity import Stationarity
+from dfp.solvers.pool import Pool
+from dfp.verify.bounds import Basis
+from dfp.verify.claim import Claim
+from dfp.verify.enclosures import Enclosure, enclose
+from dfp.verify.evaluation import Evaluation, evaluate
+from dfp.verify.paths import Path
+from dfp.verify.restorable import Conflict, DualValues
+from dfp.verify.solution import EMPTY_BOX
+from dfp.verify.units import Units
+
+_NO_POINT_FOUND = "No feasible point was found. Bound the variables, or give a point with warm_start=True."
+
+
+class GraphForm(Form):
+    """`implied` are linear rows that hold at every feasible point. `find_conflict` looks for Farkas multipliers."""
+
+    def __init__(
+        self,
+        model: GraphModel,
+        options: Options,
+        *,
+        pool: Pool,
+        kind: str,
+        find_conflict: Callable[[], Conflict | None],
+        trusted: frozenset[Basis],
+    ) -> None:
+        self.model = model
+        self.typed = model.typed
+        self.pool = pool
+        self.trusted = trusted
+        self._kind = kind
+        self._find_conflict = find_conflict
+        graph = model.graph
+        presolved = tightened(graph, Pool()) if (graph.lower <= graph.upper).all() else None
+        self._is_empty = presolved is None
+        if presolved is None:
+            presolved = (replace(graph, upper=np.maximum(graph.lower, graph.upper)), arrays.empty(graph.width))
+        graph, self.implied = presolved
+        with np.errstate(all="ignore"):
+            self.ranges: Enclosure = enclose(graph, graph.lower[:, None], graph.upper[:, None])
+            sizes = np.abs(graph.objective[1:, None] * np.hstack([self.ranges.low, self.ranges.high])[1:])
+        unit = float(power_of_two(np.minimum(sizes.max(initial=0.0, where=np.isfinite(sizes)), 1.0)))
+        self.graph = replace(graph, objective=graph.objective / unit)
+        self.units = Units(options, self.typed.sense, self.typed.sense, unit=unit)
+        self._near_pole: Array | None = None
+
+    @property
+    def traits(self) -> list[str]:
+        return [self._kind]
+
+    @cached_property
+    def is_boxed(self) -> bool:
+        return bool(np.isfinite(self.graph.upper - self.graph.lower).all())
+
+    @cached_property
+    def has_no_pole(self) -> bool:
+        """Whether every denominator keeps off zero all over the box."""
+        for layer, args in zip(self.graph.layers, self.ranges.args, strict=True):
+            if layer.operation in (Operation.QUOTIENT, Operation.LOG_RATIO):
+                low, high = args[1]
+                if not ((low > 0) | (high < 0)).all():
+                    return False
+        return True
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether the objective is continuous on a bounded box, so that it has an optimum."""
+        return self.is_boxed and self.has_no_pole
+
+    def narrowed(self, cutoff: float) -> Graph:
+        """The graph on a box around the points that are as good as `cutoff`."""
+        presolved = tightened(self.graph, self.pool, cutoff)
+        return self.graph if presolved is None else presolved[0]
+
+    def presolve_claim(self) -> Claim | None:
+        return Claim.infeasible(EMPTY_BOX) if self._is_empty else None
+
+    def warm_start(self, state: SearchState) -> None:
+        x = self.model.present()
+        if x is not None:
+            self.start_from(x, state)
+
+    def start_from(self, x: Array, state: SearchState) -> None:
+        """Take a point if it is feasible, and climb from it."""
+        local = LocalSearch(self.graph, state)
+        local.offer_rounded(x)
+        if not state.is_proved:
+            local.climb(x)
+
+    def restore(self, point: Array) -> Evaluation:
+        return evaluate(self.typed, self.model.values(point))
+
+    def restore_duals(self, claim: Claim) -> DualValues:
+        graph = self.model.graph
+        if claim.point is None or graph.integer.any():
+            return {}
+        multipliers = Stationarity(graph).multipliers(claim.point)
+        if multipliers is None:
+            return {}
+        return self.model.duals(multipliers.forms[len(graph.pieces) :], multipliers.bounds)
+
+    def interpret(self, claim: Claim) -> Claim:
+        if claim.path_end is not None and claim.path_end[0] > 0:
+            self._near_pole = claim.path_end[1:]
+        if claim.point is None and not claim.note and claim.bound.value > -np.inf:
+            return replace(claim, note=_NO_POINT_FOUND)
+        return claim
+
+    def path(self, start: Array, end: Array) -> Path:
+        return Path(self.typed, lambda z: self.restore(z[1:] / z[0]), np.append(1.0, start), end)
+
+    def conflict(self) -> Conflict:
+        fallback = Conflict("No point meets the constraints: interval arithmetic rules out every part of the box.", {})
+        return self._find_conflict() or fallback
+
+    def names(self, culprit: int) -> dict[str, str]:
+        zero = None if self._near_pole is None else self.restore(self._near_pole).zero
+        return {"denominator": "of one ratio" if zero is None else show(zero)}

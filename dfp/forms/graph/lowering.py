@@ -1,0 +1,73 @@
+"""The graph form of a problem that has no cone program: ratios inside ratios, products, and those of `nonconvex`."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import cvxpy as cp
+
+from dfp._errors import DFPError
+from dfp._options import Options
+from dfp.analysis import atoms
+from dfp.analysis.composition import is_composition
+from dfp.analysis.messages.printing import show
+from dfp.analysis.rewrites.catalogue import RULES, WIDER_RULES
+from dfp.analysis.rewrites.rewriter import Rewriter
+from dfp.analysis.signs import Prover, Signs
+from dfp.analysis.tree import Expression, nodes, varies
+from dfp.analysis.typed import Typed
+from dfp.forms.conic.compilation import SignProver
+from dfp.forms.graph.builder import Unsupported
+from dfp.forms.graph.form import GraphForm
+from dfp.forms.graph.model import GraphModel
+from dfp.verify.finding import Finding
+
+SolveRelated = Callable[[cp.Problem, Options], Finding | None]
+
+
+class Lowered(NamedTuple):
+    """A graph, and the rewritten objective that it was built from."""
+
+    model: GraphModel
+    objective: Expression
+
+
+class Relaxable(NamedTuple):
+    """What a method needs in order to solve a relaxation that is within the rules."""
+
+    objective: Expression
+    prover: SignProver
+    solve: SolveRelated
+
+
+class NonconvexForm(GraphForm):
+    """The graph of a problem outside the rules, which was taken on request."""
+
+    relaxable: Relaxable
+
+
+def lower_composition(problem: cp.Problem, prove: Prover) -> Lowered | None:
+    """None unless the problem is built from ratios and products that each follow the rules."""
+    typed = Typed(problem)
+    signs = Signs(typed.constraints, prove)
+    rewriter = Rewriter((*RULES, *WIDER_RULES), signs)
+    objective = rewriter(typed.objective.expr)
+    constraints = [constraint.copy([rewriter(arg) for arg in constraint.args]) for constraint in typed.constraints]
+    if not is_composition(objective, typed.sense, constraints, signs):
+        return None
+    try:
+        return Lowered(GraphModel(typed, objective, rewriter), objective)
+    except Unsupported:
+        return None
+
+
+def lower_nonconvex(problem: cp.Problem) -> Lowered:
+    """Raises DFPError, with the end of a sentence, if even the graph cannot take the problem."""
+    typed = Typed(problem)
+    rewriter = Rewriter(RULES, Signs(typed.constraints, None))
+    objective = rewriter(typed.objective.expr)
+    if not any(map(atoms.is_quotient, nodes(typed.roots, varies))):
+        raise DFPError("it holds no ratio.")
+    try:
+        return Lowered(GraphModel(typed, objective, rewriter), objective)
+    except Unsupported as obstacle:
+        raise DFPError(f"its search has no rule for {show(rewriter.typed(obstacle.args[0]))}.") from None

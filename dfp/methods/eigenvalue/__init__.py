@@ -1,0 +1,1 @@
+"""One quadratic over another, by eigenvalues."""

@@ -1,0 +1,121 @@
+"""One quadratic over another, by eigenvalues.
+
+On a basis of the equations' null space, the best ratio z' N z / z' D z is the largest eigenvalue of the pair (N, D).
+If every multiple of x has the same ratio, the constant is left out of z, and a feasible multiple is chosen afterwards.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dfp._options import DINKELBACH, EIGENVALUE, Options
+from dfp.forms.quadratic.form import QuadraticRatioForm
+from dfp.methods.eigenvalue.dense import solve_dense
+from dfp.methods.eigenvalue.pencil import Pencil
+from dfp.methods.eigenvalue.sparse import solve_sparse
+from dfp.methods.method import Guarantee, Method, Role, always
+from dfp.program.arrays import Array
+from dfp.program.quadratic_ratio import QuadraticRatio
+from dfp.program.tolerances import INTERIOR_POINT_NOISE
+from dfp.search.state import SearchState
+from dfp.verify.claim import Claim
+
+_LEAST_SPARSE_ORDER = 500
+
+
+def _run(form: QuadraticRatioForm, state: SearchState, options: Options) -> Claim | None:
+    program = form.program
+    scale_free = _is_scale_free(program)
+    to_point: Callable[[Array], Array] = _with_unit_constant
+    if scale_free:
+        to_point = _FeasibleMultiple(program)
+        program = _without_constant(program)
+
+    def as_incumbent(z: Array) -> Array | None:
+        return to_point(z) if scale_free or _has_constant(z) else None
+
+    claim = None
+    if _is_large_and_sparse(program):
+        claim = solve_sparse(program, state.transformed(as_incumbent))
+    if claim is None or claim.point is None or as_incumbent(claim.point) is None:
+        claim = solve_dense(Pencil(program, scale_free=scale_free), state.transformed(as_incumbent))
+    if claim is None or claim.point is None:
+        return claim
+    end = None if claim.path_end is None else to_point(claim.path_end)
+    return replace(claim, point=to_point(claim.point), path_end=end)
+
+
+def _is_large_and_sparse(program: QuadraticRatio) -> bool:
+    is_sparse = sp.issparse(program.numerator) and sp.issparse(program.denominator)
+    return is_sparse and program.limit is None and program.numerator.shape[0] > _LEAST_SPARSE_ORDER
+
+
+def _has_constant(z: Array) -> bool:
+    return bool(abs(z[-1]) >= INTERIOR_POINT_NOISE * np.abs(z).max())
+
+
+def _with_unit_constant(z: Array) -> Array:
+    return z / (z[-1] or 1.0)
+
+
+def _last_row(matrix: Any) -> Array:
+    return matrix[[-1]].toarray()[0] if sp.issparse(matrix) else matrix[-1]
+
+
+def _is_scale_free(program: QuadraticRatio) -> bool:
+    """Whether only the quadratic constraint has a constant, and nothing has a linear term."""
+    if _last_row(program.numerator).any() or _last_row(program.denominator).any() or program.equations[:, -1].any():
+        return False
+    return program.limit is None or not _last_row(program.limit)[:-1].any()
+
+
+def _without_constant(program: QuadraticRatio) -> QuadraticRatio:
+    constant = 0.0 if program.limit is None else _last_row(program.limit)[-1]
+    return QuadraticRatio(
+        numerator=program.numerator[:-1, :-1],
+        denominator=program.denominator[:-1, :-1],
+        equations=program.equations[:, :-1],
+        limit=_feasible_directions(program, constant),
+        equal=program.equal and not constant,
+    )
+
+
+def _feasible_directions(program: QuadraticRatio, constant: float) -> Any:
+    """The matrix of the cone of directions that have a multiple with x' B x + constant >= 0. None if all have."""
+    if program.limit is None or (constant > 0 and not program.equal):
+        return None
+    cone = -program.limit[:-1, :-1] if constant > 0 else program.limit[:-1, :-1]
+    is_positive_diagonal = (cone.diagonal() > 0).all() and (cone != 0).sum() == cone.shape[0]
+    return None if constant and is_positive_diagonal else cone
+
+
+class _FeasibleMultiple:
+    """From a direction to a point: on the constraint's boundary if it meets that, else of unit length."""
+
+    def __init__(self, program: QuadraticRatio) -> None:
+        self._constraint = program.limit
+
+    def __call__(self, x: Array) -> Array:
+        x = x / (x[np.abs(x).argmax()] or 1.0)
+        if self._constraint is not None:
+            direction = np.append(x, 0.0)
+            size = float(direction @ (self._constraint @ direction))
+            constant = _last_row(self._constraint)[-1]
+            if size * constant < 0:
+                return np.append(x * np.sqrt(-constant / size), 1.0)
+        return np.append(x / (np.linalg.norm(x) or 1.0), 1.0)
+
+
+METHOD = Method(
+    name="an extreme eigenvalue of the two matrices",
+    public_name=EIGENVALUE,
+    stands_in_for=(DINKELBACH,),
+    guarantee=Guarantee.DIRECT,
+    role=Role.DECIDES,
+    form=QuadraticRatioForm,
+    accepts=always,
+    run=_run,
+)

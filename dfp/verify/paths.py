@@ -1,0 +1,89 @@
+"""The path behind `unbounded` and `unattained`, followed in the user's own expressions.
+
+It runs from a feasible point to an end, which is a ray or a point where the objective has no value. Both are vectors
+(t, t x), with t = 0 for a ray. Each stop on it is ten times as far out, or a tenth as far from the end, as the last.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from dfp.analysis.messages.printing import show
+from dfp.analysis.typed import Typed
+from dfp.program.arrays import Array
+from dfp.program.tolerances import DIRECT_SOLVE_TOL
+from dfp.verify.evaluation import Evaluation, has_pole
+
+_STOPS = 10.0 ** np.arange(7)
+_LEAST_STOPS = 4  # after these, floating point may give out
+_DISTANT_STOPS = (1e12, 1e24, 1e48)  # more on a ray, to meet any constraint however far
+KEEPS_GROWING = 0.9  # the share of one step's gain that the next must make; a logarithm makes all of it
+_MOST_NAMED = 6
+
+
+class Path:
+    """`stops` are the evaluations along it. If it leaves the feasible set there are none, and `left_at` says where."""
+
+    def __init__(self, typed: Typed, evaluate: Callable[[Array], Evaluation], start: Array, end: Array) -> None:
+        self._typed = typed
+        self._evaluate = evaluate
+        self._start = start
+        self._end = end
+        self.is_ray = not end[0] > 0
+        self.stops: list[Evaluation] = []
+        self.left_at: Evaluation | None = None
+        self._follow()
+
+    def grows(self) -> bool:
+        """Whether the objective improves along the path, and does not level off."""
+        if not self.stops:
+            return False
+        merits = self._typed.sense * np.array([stop.value for stop in self.stops[-3:]])
+        earlier, later = np.diff(merits)
+        return bool(earlier > DIRECT_SOLVE_TOL * np.abs(merits).max() and later >= KEEPS_GROWING * earlier)
+
+    def ends_at_pole(self) -> bool:
+        """Whether a denominator is zero at the end, which is a point."""
+        return has_pole(self._typed, self._evaluate(self._end / self._end[0]).values)
+
+    def running_off(self) -> str:
+        """The variables that run off along a ray."""
+        names = []
+        for variable in self._typed.variables:
+            change = self.stops[-1].values[variable.id] - self.stops[0].values[variable.id]
+            names += _changed_entries(variable, change.toarray() if sp.issparse(change) else change)
+        if len(names) > _MOST_NAMED:
+            names[_MOST_NAMED:] = ["..."]
+        return ", ".join(names)
+
+    def _follow(self) -> None:
+        for number, point in enumerate(self._points()):
+            stop = self._evaluate(point)
+            has_value = stop.zero is None and math.isfinite(stop.value) and stop.violation < np.inf
+            if not has_value and number >= _LEAST_STOPS:
+                return
+            if not has_value or not stop.feasible:
+                self.stops = []
+                self.left_at = stop
+                return
+            if number < len(_STOPS):
+                self.stops.append(stop)
+
+    def _points(self) -> Iterator[Array]:
+        if self.is_ray:
+            for length in (*_STOPS, *_DISTANT_STOPS):
+                yield self._start + length * self._end
+        else:
+            end = self._end / self._end[0]
+            for divisor in _STOPS:
+                yield end + (self._start - end) / divisor
+
+
+def _changed_entries(variable: cp.Variable, change: Array) -> list[str]:
+    entries = np.argwhere(np.abs(np.atleast_1d(change)) > 0)
+    if len(entries) == variable.size > 0:
+        return [variable.name()]
+    return [f"{show(variable)}[{', '.join(map(str, entry))}]" for entry in entries[:_MOST_NAMED]]
