@@ -6,7 +6,9 @@ import numpy as np
 import dfp
 
 rng = np.random.default_rng(0)
-segments, products, shelf = 4, 25, 6
+segments = 4
+products = 25
+shelf = 6
 share = rng.dirichlet(np.ones(segments))
 margin = rng.uniform(5, 20, products)
 appeal = np.exp(rng.normal(0, 1.2, (segments, products)) - 0.1 * margin)

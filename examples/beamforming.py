@@ -8,7 +8,9 @@ import numpy as np
 import dfp
 
 rng = np.random.default_rng(0)
-users, antennas, noise = 4, 8, 0.1
+users = 4
+antennas = 8
+noise = 0.1
 channels = (rng.standard_normal((users, antennas)) + 1j * rng.standard_normal((users, antennas))) / np.sqrt(2)
 
 beams = [cp.Variable(antennas, complex=True, name=f"beam{k}") for k in range(users)]

@@ -7,9 +7,11 @@ import dfp
 
 rng = np.random.default_rng(0)
 ingredients = 8
-protein, fibre = rng.uniform(0.08, 0.45, ingredients), rng.uniform(0.02, 0.15, ingredients)
+protein = rng.uniform(0.08, 0.45, ingredients)
+fibre = rng.uniform(0.02, 0.15, ingredients)
 price = 0.15 + protein * rng.uniform(0.5, 1, ingredients)  # per kilogram
-stock, setup = rng.uniform(300, 900, ingredients), 120
+stock = rng.uniform(300, 900, ingredients)
+setup = 120
 
 amount = cp.Variable(ingredients, nonneg=True, name="amount")
 total = cp.sum(amount)

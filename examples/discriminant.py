@@ -7,7 +7,8 @@ import dfp
 
 rng = np.random.default_rng(0)
 mixing = rng.standard_normal((5, 5))
-healthy, ill = rng.standard_normal((200, 5)) @ mixing, (rng.standard_normal((200, 5)) + 0.8) @ mixing
+healthy = rng.standard_normal((200, 5)) @ mixing
+ill = (rng.standard_normal((200, 5)) + 0.8) @ mixing
 
 w = cp.Variable(5, name="w")
 between = cp.square((ill.mean(axis=0) - healthy.mean(axis=0)) @ w)
@@ -16,8 +17,10 @@ fisher = dfp.solve(cp.Maximize(between / within), [cp.norm(w) == 1])
 print(f"Fisher's criterion {fisher.value:.4f}, along {w.value.round(3)}")
 
 # Both the inputs and the response are measured with noise.
-inputs, truth = rng.standard_normal((200, 5)), np.array([1.0, -2.0, 0.0, 0.5, 1.5])
-A, b = inputs + 0.3 * rng.standard_normal((200, 5)), inputs @ truth + 0.3 * rng.standard_normal(200)
+inputs = rng.standard_normal((200, 5))
+truth = np.array([1.0, -2.0, 0.0, 0.5, 1.5])
+A = inputs + 0.3 * rng.standard_normal((200, 5))
+b = inputs @ truth + 0.3 * rng.standard_normal(200)
 x = cp.Variable(5, name="x")
 fit = dfp.solve(cp.Minimize(cp.sum_squares(A @ x - b) / (1 + cp.sum_squares(x))), [cp.norm(x) <= 2.7])
 print(f"Total least squares {x.value.round(2)}, for the true {truth}")

@@ -10,8 +10,10 @@ branches = 200
 inputs = rng.uniform(5, 50, (branches, 3))  # staff, floor space, budget
 outputs = np.sqrt(inputs @ rng.uniform(0.5, 2, (3, 2))) * rng.uniform(0.5, 1, (branches, 2))  # loans, deposits
 
-u, v = cp.Variable(2, nonneg=True, name="u"), cp.Variable(3, nonneg=True, name="v")
-own_outputs, own_inputs = cp.Parameter(2), cp.Parameter(3)
+u = cp.Variable(2, nonneg=True, name="u")
+v = cp.Variable(3, nonneg=True, name="v")
+own_outputs = cp.Parameter(2)
+own_inputs = cp.Parameter(3)
 problem = cp.Problem(cp.Maximize((own_outputs @ u) / (own_inputs @ v)), [(outputs @ u) / (inputs @ v) <= 1])
 
 results = dfp.solve_many(problem, [{own_inputs: x, own_outputs: y} for x, y in zip(inputs, outputs, strict=True)])

@@ -9,12 +9,14 @@ from cvxpylayers.jax import CvxpyLayer
 import dfp
 
 rng = np.random.default_rng(0)
-assets, signals = 6, 3
+assets = 6
+signals = 3
 factor = np.diag(rng.uniform(0.1, 0.3, assets)) + 0.03  # the covariance is factor.T @ factor
 features = rng.standard_normal((assets, signals))
 actual = 0.05 * np.exp(features @ np.array([0.6, -0.4, 0.0]))
 
-w, mean = cp.Variable(assets, nonneg=True, name="w"), cp.Parameter(assets, name="mean")
+w = cp.Variable(assets, nonneg=True, name="w")
+mean = cp.Parameter(assets, name="mean")
 problem = cp.Problem(cp.Maximize(mean @ w / cp.norm(factor @ w)), [cp.sum(w) == 1])
 form = dfp.reformulate(problem, keep_parameters=True)
 layer = CvxpyLayer(form.problem, parameters=[mean], variables=[form.scaled(w), form.scale])

@@ -6,7 +6,8 @@ import numpy as np
 import dfp
 
 rng = np.random.default_rng(0)
-assets, risk_free = 40, 0.02
+assets = 40
+risk_free = 0.02
 loadings = rng.normal(0.05, 0.08, (assets, 4))
 covariance = loadings @ loadings.T + np.diag(rng.uniform(0.01, 0.06, assets))
 mean = rng.uniform(0.03, 0.14, assets)

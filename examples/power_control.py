@@ -6,11 +6,14 @@ import numpy as np
 import dfp
 
 rng = np.random.default_rng(3)
-links, noise, most = 9, 4e-14, 0.1
+links = 9
+noise = 4e-14
+most = 0.1
 senders = rng.uniform(0, 300, (links, 2))
 receivers = senders + rng.uniform(-40, 40, (links, 2))
 gain = 1e-3 / np.linalg.norm(receivers[:, None] - senders, axis=2) ** 3.5
-direct, cross = np.diag(gain), gain * (1 - np.eye(links))
+direct = np.diag(gain)
+cross = gain * (1 - np.eye(links))
 
 power = cp.Variable(links, bounds=[0, most], name="power")
 sinr = cp.multiply(direct, power) / (cross @ power + noise)

@@ -92,8 +92,10 @@ def market(n=6, seed=0):
 def random_sum(k=4, n=8, seed=0):
     """A sum of linear ratios with several local optima: the problem, its variable, and its data."""
     rng = np.random.default_rng(seed)
-    A, b = rng.uniform(0, 1, (3, n)), rng.uniform(1, 2, 3)
-    C, D = rng.uniform(-1, 2, (k, n)), rng.uniform(0, 2, (k, n))
+    A = rng.uniform(0, 1, (3, n))
+    b = rng.uniform(1, 2, 3)
+    C = rng.uniform(-1, 2, (k, n))
+    D = rng.uniform(0, 2, (k, n))
     x = cp.Variable(n, nonneg=True, name="x")
     problem = cp.Problem(cp.Maximize(cp.sum((C @ x + 0.5) / (D @ x + 0.5))), [A @ x <= b, x <= 1])
     return problem, x, (A, b, C, D)
@@ -107,12 +109,15 @@ def seeds(count):
 def best_on_grid(function, box, points=201, sense=1):
     """The best of a function of a few variables, on grids that close in on it. It gives NaN at an infeasible point."""
     low, high = np.array(box, float).T
-    ends, best = (low, high), -np.inf
+    ends = (low, high)
+    best = -np.inf
     for _ in range(6):
         x = np.array([axis.ravel() for axis in np.meshgrid(*np.linspace(*ends, points).T)])
         with np.errstate(all="ignore"):
             values = np.nan_to_num(sense * function(x), nan=-np.inf, neginf=-np.inf)
-        at, step, best = x[:, values.argmax()], 3 * (ends[1] - ends[0]) / points, max(best, values.max())
+        at = x[:, values.argmax()]
+        step = 3 * (ends[1] - ends[0]) / points
+        best = max(best, values.max())
         ends = np.maximum(at - step, low), np.minimum(at + step, high)
     return sense * best
 

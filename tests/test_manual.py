@@ -22,7 +22,8 @@ def test_example(script):
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
 def test_page(page, capsys):
     """A page's blocks share their names. A `text` block straight after one is what that block prints."""
-    text, names = page.read_text(), {}
+    text = page.read_text()
+    names = {}
     for code, printed in re.findall(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", text, re.DOTALL):
         exec(compile(code, str(page), "exec"), names)
         assert capsys.readouterr().out.split() == printed.split()

@@ -40,7 +40,8 @@ def test_keywords_that_are_wrong():
         dfp.solve(ratio(), timelimit=1)
     with pytest.raises(ValueError, match="max_itr"):
         dfp.solve(ratio(), solver="CLARABEL", max_itr=1)
-    x, k = cp.Variable(bounds=[0, 1]), cp.Parameter(value=2.0)
+    x = cp.Variable(bounds=[0, 1])
+    k = cp.Parameter(value=2.0)
     with pytest.raises(cp.error.DPPError):
         dfp.solve(cp.Maximize(k * k * x / (x + 1)), enforce_dpp=True)
 
@@ -61,7 +62,10 @@ def test_a_solver_instance():
 
 
 def test_unusual_atoms_and_variables():
-    x, s, v, none = cp.Variable(), cp.Variable(nonneg=True), cp.Variable(2), cp.Variable(0)
+    x = cp.Variable()
+    s = cp.Variable(nonneg=True)
+    v = cp.Variable(2)
+    none = cp.Variable(0)
     assert_optimal(cp.Problem(cp.Minimize((cp.perspective(cp.square(x), s) + 1) / x), [s <= 4, x >= 0.1]), 1)
     support = cp.suppfunc(inner := cp.Variable(2), [cp.norm(inner) <= 2])
     assert dfp.solve(cp.Maximize(cp.sum(v) / (support(v) + 1)), [v <= 1]).value == near(2 / (1 + np.sqrt(8)))

@@ -11,7 +11,9 @@ import dfp
 
 
 def sharpe():
-    w, mean, factor = cp.Variable(4, nonneg=True), cp.Parameter(4), cp.Parameter((4, 4))
+    w = cp.Variable(4, nonneg=True)
+    mean = cp.Parameter(4)
+    factor = cp.Parameter((4, 4))
     return cp.Problem(cp.Maximize(mean @ w / cp.norm(factor @ w)), [cp.sum(w) == 1]), w, mean, factor
 
 
@@ -28,7 +30,8 @@ def test_one_problem_serves_every_value():
 
 
 def test_a_promised_sign_is_checked():
-    x, d = cp.Variable(bounds=[0, 1], name="x"), cp.Parameter(name="d")
+    x = cp.Variable(bounds=[0, 1], name="x")
+    d = cp.Parameter(name="d")
     problem = cp.Problem(cp.Maximize(x / (x + d)))
     with pytest.raises(dfp.DenominatorError, match="denominator='positive'"):
         dfp.reformulate(problem, keep_parameters=True)
@@ -43,11 +46,15 @@ def test_a_promised_sign_is_checked():
 
 
 def test_gradients_match_finite_differences():
-    (problem, w, mean, factor), (mu, S) = sharpe(), market(4)
-    form, root, tilt = dfp.reformulate(problem, keep_parameters=True), np.linalg.cholesky(S).T, np.arange(4.0)
+    problem, w, mean, factor = sharpe()
+    mu, S = market(4)
+    form = dfp.reformulate(problem, keep_parameters=True)
+    root = np.linalg.cholesky(S).T
+    tilt = np.arange(4.0)
 
     def by_dfp(m):
-        mean.value, factor.value = m, root
+        mean.value = m
+        factor.value = root
         return np.array([dfp.solve(problem, rel_gap=1e-9).value, tilt @ w.value])
 
     steps = np.array([by_dfp(mu + step) - by_dfp(mu - step) for step in 1e-4 * np.eye(4)]) / 2e-4

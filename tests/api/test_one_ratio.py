@@ -58,7 +58,9 @@ def test_power_cones(algorithm, approx):
 
 @both
 def test_cone_constraints_written_directly(algorithm):
-    x, y, z = cp.Variable(), cp.Variable(), cp.Variable()
+    x = cp.Variable()
+    y = cp.Variable()
+    z = cp.Variable()
     cases = [
         (cp.ExpCone(y, cp.Constant(1.0), x), (y + 0) / (x + 0), 1 / np.e),
         (cp.PowCone3D(x, z, y, 0.5), y / (x + 1), 0.5),
@@ -74,7 +76,8 @@ def test_cone_constraints_written_directly(algorithm):
 def test_generalised_eigenvalue(algorithm, attribute):
     rng = np.random.default_rng(1)
     a, b = rng.standard_normal((2, 3, 3)) + (attribute == "hermitian") * 1j * rng.standard_normal((2, 3, 3))
-    a, b = a + a.conj().T, b @ b.conj().T + np.eye(3)
+    a = a + a.conj().T
+    b = b @ b.conj().T + np.eye(3)
     X = cp.Variable((3, 3), **{attribute: True})
     if attribute == "hermitian":
         top, bottom, trace = (cp.real(cp.trace(m @ X)) for m in (a, b, np.eye(3)))
@@ -150,7 +153,8 @@ def test_domain_of_the_outer_function():
 
 def test_ratio_limits_are_cleared():
     x = cp.Variable(3, nonneg=True)
-    price, share = np.array([1.0, 2, 4]), x / cp.sum(x)
+    price = np.array([1.0, 2, 4])
+    share = x / cp.sum(x)
     for limits in (
         [share <= 0.5],
         [cp.max(share) <= 0.5],
@@ -172,7 +176,8 @@ def test_limit_on_a_ratio_that_is_not_linear():
 
 
 def test_one_limit_proves_the_sign_of_another():
-    x, y = cp.Variable(bounds=[1, 2]), cp.Variable(bounds=[-3, 3])
+    x = cp.Variable(bounds=[1, 2])
+    y = cp.Variable(bounds=[-3, 3])
     assert_optimal(cp.Problem(cp.Minimize(y), [y / x >= 0.5, x / y <= 1]), 1)
 
 

@@ -26,7 +26,8 @@ def compilations(monkeypatch):
     """Counts the times that CVXPY reduces a problem from its expressions."""
     from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
 
-    calls, apply = [], Dcp2Cone.apply
+    calls = []
+    apply = Dcp2Cone.apply
     monkeypatch.setattr(Dcp2Cone, "apply", lambda *args: calls.append(1) or apply(*args))
     return calls
 
@@ -38,7 +39,8 @@ def test_parameters_everywhere_compile_once(compilations):
     rng = np.random.default_rng(0)
     for _ in range(25):
         top.value, bottom.value, weight.value = rng.choice([-1, 1], 3) * 10.0 ** rng.integers(-5, 6, 3)
-        cap.value, share.value = rng.uniform(1, 5), rng.uniform(0.3, 0.9)
+        cap.value = rng.uniform(1, 5)
+        share.value = rng.uniform(0.3, 0.9)
         ends = np.array([0, min(cap.value, share.value / (1 - share.value))])
         best = (weight.value * (top.value * ends + 1) / (bottom.value * (ends + 2))).max()
         assert assert_optimal(problem, best).value == pytest.approx(best, rel=1e-9)
@@ -46,7 +48,8 @@ def test_parameters_everywhere_compile_once(compilations):
 
 
 def test_a_parameter_flips_a_limit_or_breaks_a_rule():
-    x, shift = cp.Variable(bounds=[0, 1]), cp.Parameter()
+    x = cp.Variable(bounds=[0, 1])
+    shift = cp.Parameter()
     limited = cp.Problem(cp.Maximize(x), [1 / (x + shift) >= -0.4])
     concave = cp.Problem(cp.Maximize(cp.sqrt(x) / (x + shift)))
     for _ in range(2):
@@ -60,21 +63,25 @@ def test_a_parameter_flips_a_limit_or_breaks_a_rule():
 
 
 def test_a_parameter_changes_the_class():
-    x, weights = cp.Variable(bounds=[0, 3]), cp.Parameter(2)
+    x = cp.Variable(bounds=[0, 3])
+    weights = cp.Parameter(2)
     problem = cp.Problem(cp.Maximize(weights @ (cp.hstack([x, 1]) / cp.hstack([x + 1, 4 - x]))))
     for weights.value, best in [([1, 0], 0.75), ([1, -1], 0.2), ([0, 0], 0), ([-1, 2], 1.25)]:
         assert_optimal(problem, best)
 
 
 def test_outside_dpp():
-    w, cov, scale = cp.Variable(4), cp.Parameter((4, 4), PSD=True), cp.Parameter(pos=True)
+    w = cp.Variable(4)
+    cov = cp.Parameter((4, 4), PSD=True)
+    scale = cp.Parameter(pos=True)
     mu = market(4)[0]
     problem = cp.Problem(
         cp.Maximize((mu @ w / scale) / cp.sqrt(scale * scale * cp.quad_form(w, cov))), [cp.sum(w) == 1]
     )
     assert dfp.is_dfp(problem)
     for seed in range(3):
-        cov.value, scale.value = market(4, seed)[1], 1.0 + seed
+        cov.value = market(4, seed)[1]
+        scale.value = 1.0 + seed
         assert_optimal(problem, np.sqrt(mu @ np.linalg.solve(cov.value, mu)) / scale.value**2)
 
 
@@ -118,13 +125,12 @@ def test_threads_solve_different_problems():
 @pytest.fixture
 def branches():
     rng = np.random.default_rng(0)
-    X, Y = rng.uniform(1, 10, (24, 3)), rng.uniform(1, 10, (24, 2))
-    u, v, inputs, outputs = (
-        cp.Variable(2, nonneg=True),
-        cp.Variable(3, nonneg=True),
-        cp.Parameter(3),
-        cp.Parameter(2),
-    )
+    X = rng.uniform(1, 10, (24, 3))
+    Y = rng.uniform(1, 10, (24, 2))
+    u = cp.Variable(2, nonneg=True)
+    v = cp.Variable(3, nonneg=True)
+    inputs = cp.Parameter(3)
+    outputs = cp.Parameter(2)
     problem = cp.Problem(cp.Maximize(outputs @ u / (inputs @ v)), [(Y @ u) / (X @ v) <= 1])
     scores = [
         -linprog(np.r_[-y, 0, 0, 0], np.hstack([Y, -X]), np.zeros(24), [np.r_[0, 0, x]], [1]).fun
@@ -162,11 +168,9 @@ def test_sweep_on_a_cluster(branches):
 
 
 def test_a_failing_scenario_loses_no_other(monkeypatch):
-    x, top, bottom = (
-        cp.Variable(bounds=[0, 1]),
-        cp.Parameter(value=4.0, name="top"),
-        cp.Parameter(name="bottom"),
-    )
+    x = cp.Variable(bounds=[0, 1])
+    top = cp.Parameter(value=4.0, name="top")
+    bottom = cp.Parameter(name="bottom")
     problem = cp.Problem(cp.Maximize((top * x + 1) / (bottom * (x + 1))))
     scenarios = [
         {bottom: 1, top: 7},

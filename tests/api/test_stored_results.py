@@ -31,7 +31,8 @@ def test_format_1():
         "dinkelbach",
         1,
     )
-    ((entry,), (scalar, vector)) = result.history, result.ratios
+    (entry,) = result.history
+    scalar, vector = result.ratios
     assert isinstance(entry, dfp.Iteration) and (entry.value, entry.bound, entry.iteration) == (1.5, 1.5, 1)
     assert isinstance(scalar, dfp.Ratio) and (scalar, vector.denominator.tolist()) == ((9, 6, 1.5), [5, 5])
     assert result.value_of(cp.Variable(2, var_id=7001)).tolist() == [4, 0]

@@ -77,7 +77,8 @@ def test_reformulation_with_a_constraint_added():
 
 
 def test_reformulation_at_the_edges():
-    x, y = cp.Variable(nonneg=True), cp.Variable(nonneg=True)
+    x = cp.Variable(nonneg=True)
+    y = cp.Variable(nonneg=True)
     transformed = dfp.reformulate(cp.Problem(cp.Maximize((2 * x + 1) / (x + 1))))
     with pytest.raises(ValueError, match="first"):
         transformed.recover()

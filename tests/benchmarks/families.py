@@ -10,7 +10,9 @@ class LinearRatio:
         rng = np.random.default_rng(seed)
         self.A = sp.random_array((m, n), density=5 / m, rng=rng, format="csr")
         self.b = 0.3 * self.A.sum(axis=1) + 0.1
-        self.c, self.d, self.n = rng.uniform(0, 1, n), rng.uniform(0.1, 1.1, n), n
+        self.c = rng.uniform(0, 1, n)
+        self.d = rng.uniform(0.1, 1.1, n)
+        self.n = n
 
     def typed(self):
         x = cp.Variable(self.n, nonneg=True)
@@ -18,7 +20,8 @@ class LinearRatio:
         return cp.Problem(cp.Maximize(ratio), [self.A @ x <= self.b, x <= 1])
 
     def by_hand(self, solver):
-        y, t = cp.Variable(self.n, nonneg=True), cp.Variable(nonneg=True)
+        y = cp.Variable(self.n, nonneg=True)
+        t = cp.Variable(nonneg=True)
         # Normalised to n, not 1, so that y is near 1 and the solver's tolerances mean something.
         constraints = [self.A @ y <= self.b * t, y <= t, self.d @ y + self.n / 10 * t == self.n]
         return cp.Problem(cp.Maximize(self.c @ y + t), constraints).solve(solver=solver) / self.n
@@ -27,8 +30,10 @@ class LinearRatio:
 class FactorSharpe:
     def __init__(self, n, factors, seed):
         rng = np.random.default_rng(seed)
-        self.F, self.own = 0.1 * rng.standard_normal((n, factors)) + 0.02, rng.uniform(0.1, 0.3, n)
-        self.mu, self.n = rng.uniform(0.0, 0.1, n), n
+        self.F = 0.1 * rng.standard_normal((n, factors)) + 0.02
+        self.own = rng.uniform(0.1, 0.3, n)
+        self.mu = rng.uniform(0.0, 0.1, n)
+        self.n = n
 
     def risk(self, w):
         return cp.norm(cp.hstack([self.F.T @ w, cp.multiply(self.own, w)]))
@@ -38,14 +43,16 @@ class FactorSharpe:
         return cp.Problem(cp.Maximize(self.mu @ w / self.risk(w)), [cp.sum(w) == 1, w <= 20 / self.n])
 
     def by_hand(self, solver):
-        y, t = cp.Variable(self.n, nonneg=True), cp.Variable(nonneg=True)
+        y = cp.Variable(self.n, nonneg=True)
+        t = cp.Variable(nonneg=True)
         constraints = [cp.sum(y) == t, y <= 20 / self.n * t, self.risk(y) <= 1]
         return cp.Problem(cp.Maximize(self.mu @ y), constraints).solve(solver=solver)
 
 
 class EnergyEfficiency:
     def __init__(self, n, seed):
-        self.gain, self.n = np.random.default_rng(seed).exponential(10, n), n
+        self.gain = np.random.default_rng(seed).exponential(10, n)
+        self.n = n
 
     def typed(self):
         p = cp.Variable(self.n, nonneg=True)
@@ -53,7 +60,8 @@ class EnergyEfficiency:
         return cp.Problem(cp.Maximize(rate / (cp.sum(p) + self.n / 10)), [cp.sum(p) <= self.n / 10])
 
     def by_hand(self, solver):
-        y, t = cp.Variable(self.n, nonneg=True), cp.Variable(nonneg=True)
+        y = cp.Variable(self.n, nonneg=True)
+        t = cp.Variable(nonneg=True)
         rate = -cp.sum(cp.rel_entr(t * np.ones(self.n), t + cp.multiply(self.gain, y)))
         constraints = [cp.sum(y) + self.n / 10 * t == self.n, cp.sum(y) <= self.n / 10 * t]
         return cp.Problem(cp.Maximize(rate), constraints).solve(solver=solver) / self.n
@@ -62,8 +70,10 @@ class EnergyEfficiency:
 class MaxMinSinr:
     def __init__(self, n, seed):
         rng = np.random.default_rng(seed)
-        self.own, self.cross = rng.uniform(0.5, 1.5, n), rng.uniform(0, 1 / n, (n, n)) * (1 - np.eye(n))
-        self.noise, self.n = rng.uniform(0.02, 0.08, n), n
+        self.own = rng.uniform(0.5, 1.5, n)
+        self.cross = rng.uniform(0, 1 / n, (n, n)) * (1 - np.eye(n))
+        self.noise = rng.uniform(0.02, 0.08, n)
+        self.n = n
 
     def typed(self):
         p = cp.Variable(self.n, nonneg=True)
@@ -73,10 +83,14 @@ class MaxMinSinr:
 class SumOfRatios:
     def __init__(self, k, n, m, seed):
         rng = np.random.default_rng(seed)
-        self.A, self.b = rng.uniform(0, 10, (m, n)), n * rng.uniform(0.5, 1, m)
-        self.C, self.c0 = rng.uniform(-5, 10, (k, n)), rng.uniform(0, 10, k)
-        self.D, self.d0 = rng.uniform(0, 10, (k, n)), rng.uniform(1, 10, k)
-        self.k, self.n = k, n
+        self.A = rng.uniform(0, 10, (m, n))
+        self.b = n * rng.uniform(0.5, 1, m)
+        self.C = rng.uniform(-5, 10, (k, n))
+        self.c0 = rng.uniform(0, 10, k)
+        self.D = rng.uniform(0, 10, (k, n))
+        self.d0 = rng.uniform(1, 10, k)
+        self.k = k
+        self.n = n
 
     def typed(self):
         x = cp.Variable(self.n, nonneg=True)
@@ -88,9 +102,14 @@ class Assortment:
 
     def __init__(self, k, n, seed):
         rng = np.random.default_rng(seed)
-        self.D, self.d0 = rng.lognormal(0, 1.5, (k, n)) / 5, np.ones(k)
-        self.C, self.c0 = self.D * rng.uniform(1, 3, n) / k, np.zeros(k)
-        self.A, self.b, self.k, self.n = np.ones((1, n)), np.array([n // 5]), k, n
+        self.D = rng.lognormal(0, 1.5, (k, n)) / 5
+        self.d0 = np.ones(k)
+        self.C = self.D * rng.uniform(1, 3, n) / k
+        self.c0 = np.zeros(k)
+        self.A = np.ones((1, n))
+        self.b = np.array([n // 5])
+        self.k = k
+        self.n = n
 
     def typed(self):
         x = cp.Variable(self.n, boolean=True)
@@ -102,7 +121,8 @@ class Branches:
 
     def __init__(self, units, seed):
         rng = np.random.default_rng(seed)
-        self.X, self.Y = rng.uniform(10, 100, (units, 5)), rng.uniform(10, 100, (units, 3))
+        self.X = rng.uniform(10, 100, (units, 5))
+        self.Y = rng.uniform(10, 100, (units, 3))
 
     def _parts(self):
         return cp.Variable(3, nonneg=True), cp.Variable(5, nonneg=True), cp.Parameter(5), cp.Parameter(3)

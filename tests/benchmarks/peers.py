@@ -13,13 +13,16 @@ GAP = 1e-6
 
 def exact_bounds(family, upper=None):
     """The lowest and highest of each denominator and each ratio, over the continuous polytope."""
-    A, b = family.A, family.b
+    A = family.A
+    b = family.b
     if upper is not None:
-        A, b = np.vstack([A, np.eye(family.n)]), np.concatenate([b, np.full(family.n, upper)])
+        A = np.vstack([A, np.eye(family.n)])
+        b = np.concatenate([b, np.full(family.n, upper)])
     cone = np.column_stack([A, -b])
     d, r = np.zeros((2, family.k, 2))
     for i in range(family.k):
-        top, bottom = np.append(family.C[i], family.c0[i]), np.append(family.D[i], family.d0[i])
+        top = np.append(family.C[i], family.c0[i])
+        bottom = np.append(family.D[i], family.d0[i])
         for end, sign in enumerate((1, -1)):
             d[i, end] = sign * linprog(sign * family.D[i], A, b).fun + family.d0[i]
             r[i, end] = sign * linprog(sign * top, cone, 0 * b, [bottom], [1]).fun
@@ -58,12 +61,14 @@ def scip(family, bounds, time_limit, vtype="C"):
 
 def scip_linearised(family, bounds, time_limit):
     """With t = 1 / d and y = t x, exact for binary x."""
-    model, objective = _scip(time_limit), 0
+    model = _scip(time_limit)
+    objective = 0
     x = [model.addVar(vtype="B") for _ in range(family.n)]
     for row, limit in zip(family.A, family.b, strict=True):
         model.addCons(_dot(row, x) <= limit)
     for i, (lowest, highest) in enumerate(bounds[0]):
-        t, y = model.addVar(lb=1 / highest, ub=1 / lowest), [model.addVar() for _ in x]
+        t = model.addVar(lb=1 / highest, ub=1 / lowest)
+        y = [model.addVar() for _ in x]
         for weight, product, chosen in zip(family.D[i], y, x, strict=True):
             model.addCons(product <= chosen / (lowest + weight))
             model.addCons(product >= chosen / highest)

@@ -70,7 +70,8 @@ def report():
         ("Sharpe ratio, factor model", 2000, lambda n: FactorSharpe(n, 20, 0)),
         ("energy efficiency", 2000, lambda n: EnergyEfficiency(n, 0)),
     ]:
-        small, large = own_cost(build(size)), own_cost(build(10 * size))
+        small = own_cost(build(size))
+        large = own_cost(build(10 * size))
         cells = [f"{a:.3g} to {b:.3g}" for a, b in zip(small, large, strict=True)]
         lines.append(f"| {work} | {size:,} to {10 * size:,} | {' | '.join(cells)} |")
     sizes = resident_after_resolves()

@@ -25,7 +25,8 @@ from families import Assortment, Branches, EnergyEfficiency, FactorSharpe, Linea
 import dfp
 
 DOCS = Path(__file__).parents[2] / "docs"
-SEEDS, LIMIT = range(3), 60
+SEEDS = range(3)
+LIMIT = 60
 
 
 class Row(NamedTuple):
@@ -166,7 +167,8 @@ def assortment():
 
 def against(work, peer, families, run, repeats=1):
     """A peer that is local, or stopped, may fall short of the optimum. It may not beat it."""
-    mine, theirs = [ours(f, 3) for f in families], [timed(lambda f=f: run(f), repeats) for f in families]
+    mine = [ours(f, 3) for f in families]
+    theirs = [timed(lambda f=f: run(f), repeats) for f in families]
     shares = np.array([b / a for (_, a), (_, b) in zip(mine, theirs, strict=True)])
     assert shares.max() <= 1 + 1e-5, (work, shares)
     note = f"the peer reached {shares.min():.2%} of the optimum" * bool(shares.min() < 1 - 1e-4)
@@ -280,7 +282,8 @@ def draw(rows):
 def main(names):
     warnings.simplefilter("ignore")
     dfp.solve(LinearRatio(20, 10, 0).typed())  # pay for imports before any clock starts
-    found, texts = {}, []
+    found = {}
+    texts = []
     for name in names or [*SECTIONS, *REPORTS]:
         if name in REPORTS:
             texts.append(REPORTS[name]())

@@ -25,14 +25,17 @@ def moments(returns):
 
 def least_variance(mean, cov, low, high, solver):
     """The best Sharpe ratio as portfolio libraries find it: a quadratic program at unit mean."""
-    y, t = cp.Variable(len(mean), nonneg=low == 0), cp.Variable(nonneg=True)
+    y = cp.Variable(len(mean), nonneg=low == 0)
+    t = cp.Variable(nonneg=True)
     limits = [mean @ y == 1, cp.sum(y) == t, y <= high * t] + [y >= low * t] * (low < 0)
     return cp.Problem(cp.Minimize(cp.quad_form(y, cp.psd_wrap(cov))), limits).solve(solver=solver) ** -0.5
 
 
 class DenseSharpe:
     def __init__(self, assets, seed, low=0.0, high=0.1):
-        (self.mean, self.cov), self.low, self.high = moments(daily_returns(2500, assets, seed)), low, high
+        self.mean, self.cov = moments(daily_returns(2500, assets, seed))
+        self.low = low
+        self.high = high
 
     def parts(self):
         w = cp.Variable(len(self.mean))
@@ -53,7 +56,8 @@ class PenalisedSharpe(DenseSharpe):
 
     def slsqp(self):
         def loss(w):
-            gain, spread = self.mean @ w, self.cov @ w
+            gain = self.mean @ w
+            spread = self.cov @ w
             risk = np.sqrt(w @ spread)
             return 2 * w @ w - gain / risk, 4 * w - (self.mean - gain / risk**2 * spread) / risk
 
@@ -73,14 +77,16 @@ class FewHoldings(DenseSharpe):
         self.most = most
 
     def typed(self):
-        (w, ratio, limits), held = self.parts(), cp.Variable(len(self.mean), boolean=True)
+        w, ratio, limits = self.parts()
+        held = cp.Variable(len(self.mean), boolean=True)
         return cp.Problem(cp.Maximize(ratio), [*limits, w <= held, cp.sum(held) <= self.most])
 
     def gurobi(self, environment):
         import gurobipy
 
         with gurobipy.Model(env=environment) as model:
-            y, held = model.addMVar(len(self.mean)), model.addMVar(len(self.mean), vtype="B")
+            y = model.addMVar(len(self.mean))
+            held = model.addMVar(len(self.mean), vtype="B")
             model.addConstr(self.mean @ y == self.mean.max())
             model.addConstr(y <= 3 * held)
             model.addConstr(held.sum() <= self.most)
@@ -98,7 +104,9 @@ class Backtest:
 
     def solve(self):
         n = len(self.windows[0][0])
-        w, mean, cov = cp.Variable(n, nonneg=True), cp.Parameter(n), cp.Parameter((n, n), PSD=True)
+        w = cp.Variable(n, nonneg=True)
+        mean = cp.Parameter(n)
+        cov = cp.Parameter((n, n), PSD=True)
         problem = cp.Problem(cp.Maximize(mean @ w / cp.sqrt(cp.quad_form(w, cov))), [cp.sum(w) == 1, w <= 0.1])
         return dfp.solve_many(problem, [{mean: m, cov: c} for m, c in self.windows])
 
@@ -110,7 +118,9 @@ class ReturnOverRisk:
     """`measure` is of the losses, the deviations or the drawdowns. By hand those get the leanest rows known."""
 
     def __init__(self, series, measure, days, assets, seed):
-        self.series, self.measure, self.returns = series, measure, daily_returns(days, assets, seed)
+        self.series = series
+        self.measure = measure
+        self.returns = daily_returns(days, assets, seed)
 
     def typed(self):
         w = cp.Variable(self.returns.shape[1], nonneg=True)
@@ -121,7 +131,8 @@ class ReturnOverRisk:
 
     def by_hand(self, solver):
         percent = 100 * self.returns
-        y, mean = cp.Variable(percent.shape[1], nonneg=True), percent.mean(axis=0)
+        y = cp.Variable(percent.shape[1], nonneg=True)
+        mean = percent.mean(axis=0)
         total = cp.Variable()
         limits = [mean @ y == 1, cp.sum(y) == total, y <= 0.2 * total]
         if self.series == "drawdowns":
@@ -135,7 +146,9 @@ class ReturnOverRisk:
 class LevelisedCost:
     """The cost of a kilogram of hydrogen, from kilowatts of panels, turbines and electrolysers."""
 
-    PRICES, FIXED, MOST = np.array([60.0, 150.0, 110.0]), 1.5e6, 1.5e5
+    PRICES = np.array([60.0, 150.0, 110.0])
+    FIXED = 1.5e6
+    MOST = 1.5e5
 
     def __init__(self, hours, seed):
         rng = np.random.default_rng(seed)
@@ -144,7 +157,8 @@ class LevelisedCost:
         self.yields = np.column_stack([daylight * rng.beta(4, 2, hours // 24).repeat(24), np.clip(0.35 + gusts, 0, 1)])
 
     def parts(self, one):
-        built, load = cp.Variable(3, nonneg=True), cp.Variable(len(self.yields), nonneg=True)
+        built = cp.Variable(3, nonneg=True)
+        load = cp.Variable(len(self.yields), nonneg=True)
         limits = [load <= self.yields @ built[:2], load <= built[2], built <= self.MOST * one]
         return self.PRICES @ built + self.FIXED * one, cp.sum(load) / 50, limits
 
@@ -176,9 +190,11 @@ class SumRate:
         rng = np.random.default_rng(seed)
         senders = 70 * np.sqrt(links) * (rng.random(links) + 1j * rng.random(links))
         receivers = senders + rng.uniform(10, 60, links) * np.exp(2j * np.pi * rng.random(links))
-        self.gain, self.noise = 1e-3 / np.maximum(np.abs(receivers[:, None] - senders), 2) ** 3.5, 4e-14
+        self.gain = 1e-3 / np.maximum(np.abs(receivers[:, None] - senders), 2) ** 3.5
+        self.noise = 4e-14
         if fading:
-            self.gain, self.noise = rng.exponential(1, (links, links)), 1e-3
+            self.gain = rng.exponential(1, (links, links))
+            self.noise = 1e-3
         self.own = np.diag(self.gain)
         self.cross = self.gain - np.diag(self.own)
 
@@ -194,7 +210,8 @@ class SumRate:
     def wmmse(self):
         p = np.full(len(self.own), 0.1)
         for _ in range(2000):
-            heard, disturbance = self.gain @ p + self.noise, self.cross @ p + self.noise
+            heard = self.gain @ p + self.noise
+            disturbance = self.cross @ p + self.noise
             p = np.minimum(
                 p * (self.own / disturbance / (self.gain.T @ (self.own * p / (heard * disturbance)))) ** 2, 0.1
             )
@@ -206,9 +223,11 @@ class SumRate:
 
         with gurobipy.Model(env=environment) as model:
             model.Params.TimeLimit = 20
-            share, sums = model.addMVar(len(self.own), ub=1), []
+            share = model.addMVar(len(self.own), ub=1)
+            sums = []
             for matrix in (0.1 / self.noise * self.gain, 0.1 / self.noise * self.cross):
-                level, logs = model.addMVar(len(matrix), 1, 1 + matrix.sum(axis=1)), model.addMVar(len(matrix))
+                level = model.addMVar(len(matrix), 1, 1 + matrix.sum(axis=1))
+                logs = model.addMVar(len(matrix))
                 model.addConstr(level == matrix @ share + 1)
                 model.addConstr(logs == gurobipy.nlfunc.log(level))
                 sums.append(logs.sum())
@@ -221,7 +240,8 @@ class Efficiencies:
     """Users' bits per joule under one budget."""
 
     def __init__(self, users, seed):
-        self.gain, self.budget = 1 + np.random.default_rng(seed).exponential(10, users), 0.05 * users
+        self.gain = 1 + np.random.default_rng(seed).exponential(10, users)
+        self.budget = 0.05 * users
 
     def typed(self):
         p = cp.Variable(len(self.gain), nonneg=True)

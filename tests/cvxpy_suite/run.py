@@ -44,7 +44,10 @@ MODULES = [
 
 class Comparison:
     def __init__(self):
-        self.count, self.faults, self._busy, self._solve = 0, [], False, cp.Problem.solve
+        self.count = 0
+        self.faults = []
+        self._busy = False
+        self._solve = cp.Problem.solve
 
     def pytest_sessionstart(self):
         cp.Problem.solve = lambda problem, *args, **options: self.solve(problem, *args, **options)
@@ -87,7 +90,8 @@ def agree(a, b):
 
 
 def main(names):
-    folder, comparison = Path(cp.__file__).parent / "tests", Comparison()
+    folder = Path(cp.__file__).parent / "tests"
+    comparison = Comparison()
     files = [str(path) for name in names or MODULES if (path := folder / f"test_{name}.py").exists()]
     with tempfile.TemporaryDirectory() as scratch:  # some of the tests write files
         os.chdir(scratch)

@@ -9,7 +9,8 @@ from helpers import assert_optimal, near, quiet
 
 
 def test_infeasible_names_what_clashes_and_gives_its_multipliers():
-    x, y = cp.Variable(name="x"), cp.Variable(name="y")
+    x = cp.Variable(name="x")
+    y = cp.Variable(name="y")
     constraints = [x + y >= 5, x <= 1, 2 * y <= 4, y >= 0.5]
     result = quiet(cp.Problem(cp.Maximize(x / y), constraints))
     assert result.status == "infeasible" and "5 <= x + y; x <= 1; 2 * y <= 4." in result.message
@@ -18,13 +19,15 @@ def test_infeasible_names_what_clashes_and_gives_its_multipliers():
 
 
 def test_unbounded_says_what_runs_off_or_vanishes():
-    x, y = cp.Variable(2, nonneg=True, name="x"), cp.Variable(nonneg=True, name="y")
+    x = cp.Variable(2, nonneg=True, name="x")
+    y = cp.Variable(nonneg=True, name="y")
     assert "run off to infinity: x[1]." in quiet(cp.Maximize(cp.sum(x) / (y + 1)), [x[0] <= 1]).message
     assert "denominator y can tend to zero" in quiet(cp.Maximize((cp.sum(x) + 1) / y), [x <= 1]).message
 
 
 def test_a_panic_is_retried(monkeypatch):
-    real, calls = clarabel.DefaultSolver, []
+    real = clarabel.DefaultSolver
+    calls = []
 
     def panic():
         raise type("PanicException", (BaseException,), {})

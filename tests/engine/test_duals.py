@@ -96,7 +96,8 @@ def test_max_min_and_its_epigraph():
         return cp.Problem(cp.Maximize(cp.min(ratios(p))), [cp.sum(p) <= v])
 
     def epigraph(v):
-        p, t = cp.Variable(3, nonneg=True), cp.Variable()
+        p = cp.Variable(3, nonneg=True)
+        t = cp.Variable()
         return cp.Problem(cp.Minimize(-2 * t), [cp.sum(p) <= 3, t - ratios(p) <= v * np.array([1, 0, 0])])
 
     check(direct, 3.0, 1e-5)

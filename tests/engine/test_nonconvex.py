@@ -10,7 +10,8 @@ import dfp
 
 @pytest.mark.parametrize("n", [6, 200])
 def test_sharpe_ratio_in_a_falling_market(n):
-    (mu, S), w = market(n), cp.Variable(n, nonneg=True)
+    mu, S = market(n)
+    w = cp.Variable(n, nonneg=True)
     problem = cp.Problem(cp.Maximize(-mu @ w / cp.sqrt(cp.quad_form(w, S))), [cp.sum(w) == 1])
     with pytest.raises(dfp.DFPError, match="nonconvex=True"):
         dfp.solve(problem)
@@ -19,7 +20,9 @@ def test_sharpe_ratio_in_a_falling_market(n):
 
 
 def test_one_call_serves_a_whole_backtest():
-    (mu, S), w, mean = market(), cp.Variable(6, nonneg=True), cp.Parameter(6)
+    mu, S = market()
+    w = cp.Variable(6, nonneg=True)
+    mean = cp.Parameter(6)
     problem = cp.Problem(cp.Maximize(mean @ w / cp.sqrt(cp.quad_form(w, S))), [cp.sum(w) == 1])
     rising, falling, again = dfp.solve_many(problem, [{mean: mu}, {mean: -mu}, {mean: mu}], nonconvex=True)
     (plain,) = dfp.solve_many(problem, [{mean: mu}])
@@ -35,8 +38,11 @@ def tail(series, count):
 @pytest.mark.parametrize("kind", ["rachev", "l1 over l2", "quadratics", "falling"])
 @pytest.mark.parametrize("sense", [1, -1])
 def test_no_bound_is_false(kind, sense, seed):
-    rng, w = np.random.default_rng(seed), cp.Variable(3, nonneg=True)
-    R, N, cap = rng.standard_normal((40, 3)), rng.standard_normal((3, 3)), 1 if seed % 2 else 0.6
+    rng = np.random.default_rng(seed)
+    w = cp.Variable(3, nonneg=True)
+    R = rng.standard_normal((40, 3))
+    N = rng.standard_normal((3, 3))
+    cap = 1 if seed % 2 else 0.6
     typed, value = {
         "rachev": (cp.cvar(R @ w, 0.9) / cp.cvar(-R @ w, 0.9), lambda x: tail(R @ x, 4) / tail(-R @ x, 4)),
         "l1 over l2": (
@@ -55,14 +61,17 @@ def test_no_bound_is_false(kind, sense, seed):
         return np.where((rest >= 0) & (rest <= cap), value(np.vstack([y, rest])), np.nan)
 
     problem = cp.Problem((cp.Maximize if sense > 0 else cp.Minimize)(typed), [cp.sum(w) == 1, w <= cap])
-    result, found = quiet(problem, nonconvex=True), best_on_grid(on_simplex, [(0, cap)] * 2, sense=sense)
+    result = quiet(problem, nonconvex=True)
+    found = best_on_grid(on_simplex, [(0, cap)] * 2, sense=sense)
     assert_no_worse(result, found, sense, proved=False)
     assert sense * (result.value - found) >= -1e-4 * abs(found) and dfp.is_dfp(problem, nonconvex=True)
     assert_feasible(problem)
 
 
 def test_sum_rate_beamforming_is_as_good_as_wmmse():
-    rng, users, antennas = np.random.default_rng(0), 4, 8
+    rng = np.random.default_rng(0)
+    users = 4
+    antennas = 8
     H = (rng.standard_normal((users, antennas)) + 1j * rng.standard_normal((users, antennas))) / np.sqrt(2)
     V = H.conj().T * np.sqrt(10) / np.linalg.norm(H)
     for _ in range(500):

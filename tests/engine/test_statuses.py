@@ -28,8 +28,10 @@ def side(A, b, c, d):
 @pytest.mark.parametrize("seed", [*range(120), 379, 518, 564, 688])
 def test_every_algorithm_gives_the_exact_status(seed):
     rng = np.random.default_rng(seed)
-    A, b = rng.integers(-2, 3, (3, 3)), rng.integers(-1, 4, 3) * rng.integers(2, size=3)
-    c, d = rng.integers(-3, 4, 4) * rng.integers(2, size=4), rng.integers(-(seed % 3 == 0), 3, 4)
+    A = rng.integers(-2, 3, (3, 3))
+    b = rng.integers(-1, 4, 3) * rng.integers(2, size=3)
+    c = rng.integers(-3, 4, 4) * rng.integers(2, size=4)
+    d = rng.integers(-(seed % 3 == 0), 3, 4)
     sides = side(A, b, c, d), side(A, b, -c, -d)
     status, value = max(sides, key=lambda found: (round(found[1], 9), found[0] == "optimal"))
     x = cp.Variable(3, nonneg=True)

@@ -113,7 +113,8 @@ def test_unattained_over_a_cone(algorithm):
     (x,) = variables(1)
     assert_unattained(cp.Problem(cp.Maximize(x / cp.norm(cp.hstack([x, 1])))), 1, algorithm=algorithm)
     mu, cov = market(4)
-    w, inverse = cp.Variable(4), np.linalg.inv(cov)
+    w = cp.Variable(4)
+    inverse = np.linalg.inv(cov)
     excess = mu - 0.5
     limit = np.sqrt(excess @ inverse @ excess - (excess @ inverse).sum() ** 2 / inverse.sum())
     sharpe = (mu @ w - 0.5) / cp.sqrt(cp.quad_form(w, cov))
@@ -194,8 +195,10 @@ def test_scale_free_linear(options):
 
 @linear
 def test_efficiency_with_zero_inputs(options):
-    inputs, outputs = np.array([[2.0, 0], [0, 3], [4, 4]]), np.array([[1.0], [1], [1]])
-    u, v = cp.Variable(1, nonneg=True), cp.Variable(2, nonneg=True)
+    inputs = np.array([[2.0, 0], [0, 3], [4, 4]])
+    outputs = np.array([[1.0], [1], [1]])
+    u = cp.Variable(1, nonneg=True)
+    v = cp.Variable(2, nonneg=True)
     limits = [(outputs @ u) / (inputs @ v) <= 1]
     for unit, score in enumerate([1, 1, 0.3]):
         assert_optimal(cp.Problem(cp.Maximize(outputs[unit] @ u / (inputs[unit] @ v)), limits), score, **options)
@@ -204,7 +207,8 @@ def test_efficiency_with_zero_inputs(options):
 @conic
 def test_market_neutral(algorithm):
     mu, cov = market()
-    inverse, w = np.linalg.inv(cov), cp.Variable(6)
+    inverse = np.linalg.inv(cov)
+    w = cp.Variable(6)
     best = np.sqrt(mu @ inverse @ mu - (mu @ inverse).sum() ** 2 / inverse.sum())
     sharpe = mu @ w / cp.norm(np.linalg.cholesky(cov).T @ w)
     for extra in ([], [cp.norm1(w) <= 2]):

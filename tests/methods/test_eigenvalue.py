@@ -18,11 +18,15 @@ def pencil(rng, n, kind=float):
 @seeds(6)
 @pytest.mark.parametrize("kind", [float, complex])
 def test_rayleigh_quotients(kind, seed):
-    rng, x = np.random.default_rng(seed), cp.Variable(5, complex=kind is complex)
-    (N, D), C, units = pencil(rng, 5, kind), rng.standard_normal((2, 5)), 10.0 ** (seed % 6 * rng.uniform(-1, 1, 5))
+    rng = np.random.default_rng(seed)
+    x = cp.Variable(5, complex=kind is complex)
+    N, D = pencil(rng, 5, kind)
+    C = rng.standard_normal((2, 5))
+    units = 10.0 ** (seed % 6 * rng.uniform(-1, 1, 5))
     top, bottom = (cp.quad_form(x, M * np.outer(units, units)) for M in (N, D))
     ratio = cp.real(top) / cp.real(bottom) if kind is complex else top / bottom
-    values, Z = scipy.linalg.eigvalsh(N, D), scipy.linalg.null_space(C)
+    values = scipy.linalg.eigvalsh(N, D)
+    Z = scipy.linalg.null_space(C)
     assert assert_optimal(cp.Problem(cp.Maximize(ratio)), values[-1]).algorithm == "eigenvalue"
     assert_optimal(cp.Problem(cp.Minimize(ratio), [cp.norm(x) == 2]), values[0])
     within = scipy.linalg.eigvalsh(Z.T @ N @ Z, Z.T @ D @ Z)
@@ -31,11 +35,15 @@ def test_rayleigh_quotients(kind, seed):
 
 @seeds(40)
 def test_no_bound_is_false_under_a_quadratic_constraint(seed):
-    rng, x = np.random.default_rng(seed), cp.Variable(2)
-    (N, D), centre, radius = pencil(rng, 3), rng.standard_normal(2), rng.uniform(0.3, 3)
+    rng = np.random.default_rng(seed)
+    x = cp.Variable(2)
+    N, D = pencil(rng, 3)
+    centre = rng.standard_normal(2)
+    radius = rng.uniform(0.3, 3)
     N[2, :2] = N[:2, 2] = N[2, :2] * (seed % 3 > 0)
     if seed % 5 == 0:  # the hard case
-        D, centre = np.eye(3), 0 * centre
+        D = np.eye(3)
+        centre = 0 * centre
 
     def ratio(y):
         z = np.vstack([y, np.ones(y.shape[1])])
@@ -55,8 +63,10 @@ def test_no_bound_is_false_under_a_quadratic_constraint(seed):
 @seeds(30)
 def test_singular_denominators_get_true_statuses(seed):
     """With D = diag(1, 1, 0), the last variable is free of charge, and the Schur complement decides."""
-    rng, x = np.random.default_rng(seed), cp.Variable(3)
-    N, turn = pencil(rng, 3)[0], np.linalg.qr(rng.standard_normal((3, 3)))[0] if seed % 2 else np.eye(3)
+    rng = np.random.default_rng(seed)
+    x = cp.Variable(3)
+    N = pencil(rng, 3)[0]
+    turn = np.linalg.qr(rng.standard_normal((3, 3)))[0] if seed % 2 else np.eye(3)
     result = quiet(cp.Maximize(cp.quad_form(turn @ x, N) / cp.sum_squares(turn[:2] @ x)))
     if N[2, 2] > 0:
         assert result.status == "unbounded"
@@ -70,8 +80,12 @@ def test_a_singular_denominator_that_rounding_lets_cholesky_factor():
 
 
 def test_fisher_and_total_least_squares():
-    rng, x = np.random.default_rng(0), cp.Variable(4)
-    S, gap, A, b = pencil(rng, 4)[1], rng.standard_normal(4), rng.standard_normal((30, 4)), rng.standard_normal(30)
+    rng = np.random.default_rng(0)
+    x = cp.Variable(4)
+    S = pencil(rng, 4)[1]
+    gap = rng.standard_normal(4)
+    A = rng.standard_normal((30, 4))
+    b = rng.standard_normal(30)
     assert_optimal(cp.Problem(cp.Maximize(cp.square(gap @ x) / cp.quad_form(x, S))), gap @ np.linalg.solve(S, gap))
     least = np.linalg.svd(np.column_stack([A, b]))[1][-1] ** 2
     assert_optimal(cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b) / (1 + cp.sum_squares(x)))), least)
@@ -91,14 +105,17 @@ def test_degenerate_cases():
 
 def test_a_sparse_laplacian():
     n = 5000
-    x, D = cp.Variable(n), sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n))
+    x = cp.Variable(n)
+    D = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n))
     result = dfp.solve(cp.Minimize(cp.quad_form(x, sp.csr_array(D.T @ D)) / cp.sum_squares(x)), [cp.sum(x) == 0])
     assert (result.status, result.value) == ("optimal", near(4 * np.sin(np.pi / (2 * n)) ** 2))
 
 
 def test_the_multiplier_of_a_ball():
-    rng, x = np.random.default_rng(1), cp.Variable(3)
-    A, b = rng.standard_normal((8, 3)), 5 * rng.standard_normal(8)
+    rng = np.random.default_rng(1)
+    x = cp.Variable(3)
+    A = rng.standard_normal((8, 3))
+    b = 5 * rng.standard_normal(8)
 
     def build(radius):
         return cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b) / (1 + cp.sum_squares(x))), [cp.norm(x) <= radius])

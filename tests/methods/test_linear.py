@@ -52,7 +52,8 @@ def test_simplex_on_a_degenerate_polytope():
     assert X.value == pytest.approx(np.round(X.value), abs=1e-9)
 
 
-C, D = np.array([3.0, 1, 4, 2]), np.array([1.0, 2, 1.6, 5])
+C = np.array([3.0, 1, 4, 2])
+D = np.array([1.0, 2, 1.6, 5])
 CORNERS = np.array(list(itertools.product([0, 1], repeat=4)))
 
 
@@ -79,7 +80,8 @@ def test_parametric_function_of_a_box(sense, attribute, unit):
 def test_parametric_function_over_a_cone():
     mu, cov = market()
     w = cp.Variable(6, nonneg=True)
-    risk, constraints = cp.norm(np.linalg.cholesky(cov).T @ w), [cp.sum(w) == 1]
+    risk = cp.norm(np.linalg.cholesky(cov).T @ w)
+    constraints = [cp.sum(w) == 1]
     problem = cp.Problem(cp.Maximize(mu @ w / risk), constraints)
     F = dfp.parametric(problem)
     exact = cp.Problem(cp.Maximize(mu @ w - 0.7 * risk), constraints).solve(
@@ -96,7 +98,8 @@ def test_parametric_function_over_a_cone():
 
 
 def test_parametric_function_of_an_unbounded_set():
-    x, y = cp.Variable(nonneg=True), cp.Variable(bounds=[0, 1])
+    x = cp.Variable(nonneg=True)
+    y = cp.Variable(bounds=[0, 1])
     F = dfp.parametric(cp.Problem(cp.Maximize((2 * x + 3 * y) / (x + y + 1))))
     assert (F(1), F(2.5)) == (np.inf, near(-2))
     assert F.breakpoints(0, 5) == near([3])

@@ -22,8 +22,10 @@ def perron(matrix):
 def test_sinr_under_a_power_budget(seed, solver):
     cross, noise = network(seed=seed)
     best = 1 / perron(cross + np.outer(noise, np.ones(5)) / 3)
-    p, t = cp.Variable(5, nonneg=True), cp.Variable()
-    sinr, budget = p / (cross @ p + noise), [cp.sum(p) <= 3]
+    p = cp.Variable(5, nonneg=True)
+    t = cp.Variable()
+    sinr = p / (cross @ p + noise)
+    budget = [cp.sum(p) <= 3]
     for objective, constraints, value in [
         (cp.Maximize(cp.min(sinr)), [], best),
         (cp.Maximize(cp.minimum(*(p[i] / (cross[i] @ p + noise[i]) for i in range(5)))), [], best),
@@ -66,7 +68,8 @@ def test_nonlinear_ratios():
 @pytest.mark.parametrize("turn", [1, -1])
 def test_a_first_point_far_out_proves_nothing(turn):
     """Denominators of 1e8 at the first point once scaled F below the solver's noise."""
-    x, y = cp.Variable(nonneg=True), cp.Variable(nonneg=True)
+    x = cp.Variable(nonneg=True)
+    y = cp.Variable(nonneg=True)
     ratios = [cp.log(2 * x + y + 2) / (x + 2), cp.sqrt(3 * x + y + 2) / cp.exp((2 * x + 1) / 4)]
     ratios.append(2 * (y - 2) / (2 * x + 2 * y + 1) - 0.5)
     result = quiet(cp.Maximize(cp.minimum(*ratios)), [x <= y, (2 * y - x + 1) / (x + 2) >= -0.5][::turn])
@@ -74,13 +77,15 @@ def test_a_first_point_far_out_proves_nothing(turn):
 
 
 def test_concave_denominator_on_an_unbounded_set():
-    x, y = cp.Variable(nonneg=True), cp.Variable(nonneg=True)
+    x = cp.Variable(nonneg=True)
+    y = cp.Variable(nonneg=True)
     worst = cp.maximum((x + 1) / cp.minimum(x + y + 2, (x + y + 6) / 4) + 0.5, -(y + 1) / (x + 1))
     assert_unattained(cp.Problem(cp.Minimize(worst)), 0.5)
 
 
 def test_terms_that_are_no_ratio():
-    x, t = cp.Variable(bounds=[0, 5]), cp.Variable()
+    x = cp.Variable(bounds=[0, 5])
+    t = cp.Variable()
     assert_optimal(cp.Problem(cp.Maximize(cp.minimum(6 / (x + 1), x))), 2, algorithm="dinkelbach")
     assert_optimal(cp.Problem(cp.Maximize(t), [t <= 6 / (x + 1), t <= 4]), 4, algorithm="dinkelbach")
     assert dfp.solve(cp.Maximize(t), [t <= 6 / (x + 1), t >= 7]).status == "infeasible"

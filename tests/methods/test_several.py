@@ -52,12 +52,15 @@ def test_columns_and_rows_on_demand_change_nothing(seed):
 @pytest.mark.parametrize("sense", [1, -1])
 def test_nonlinear_sums_match_a_grid(seed, sense):
     rng = np.random.default_rng(seed)
-    centres, slopes = rng.uniform(0, 1, (3, 2)), rng.uniform(0.2, 2, (3, 2))
+    centres = rng.uniform(0, 1, (3, 2))
+    slopes = rng.uniform(0.2, 2, (3, 2))
     x = cp.Variable(2, bounds=[0, 1])
     grid = np.stack(np.meshgrid(*[np.linspace(0, 1, 1201)] * 2), -1).reshape(-1, 2)
-    objective, values = 0, 0
+    objective = 0
+    values = 0
     for centre, slope in zip(centres, slopes, strict=True):
-        hill, bowl = cp.sqrt(slope @ x + 1), cp.sum_squares(x - centre) + 0.1
+        hill = cp.sqrt(slope @ x + 1)
+        bowl = cp.sum_squares(x - centre) + 0.1
         objective += hill / bowl if sense > 0 else bowl / hill
         values += (np.sqrt(grid @ slope + 1) / (((grid - centre) ** 2).sum(1) + 0.1)) ** sense
     result = dfp.solve((cp.Maximize if sense > 0 else cp.Minimize)(objective))
@@ -68,7 +71,9 @@ def test_nonlinear_sums_match_a_grid(seed, sense):
 
 def test_weights_of_either_sign_and_a_penalty():
     rng = np.random.default_rng(3)
-    C, D, weights = rng.uniform(0, 2, (3, 3)), rng.uniform(0, 2, (3, 3)), np.array([2, -1, 1.5])
+    C = rng.uniform(0, 2, (3, 3))
+    D = rng.uniform(0, 2, (3, 3))
+    weights = np.array([2, -1, 1.5])
     x = cp.Variable(3, bounds=[0, 1])
     best = scip_best(3, lambda x: (weights @ ((C @ x) / (D @ x + 0.4)) - 0.5 * (x @ x), []))
     problem = cp.Problem(cp.Maximize(weights @ ((C @ x) / (D @ x + 0.4)) - 0.5 * cp.sum_squares(x)))
@@ -116,7 +121,8 @@ def test_fixed_point_converges_inside_an_edge():
 
 def test_fixed_point_is_no_proof():
     problem, x, y = two_peaks()
-    x.value, y.value = 0.95, 0.0
+    x.value = 0.95
+    y.value = 0.0
     stuck = quiet(problem, algorithm="fixed-point", warm_start=True)
     assert (stuck.status, stuck.value) == ("stationary", near(1))
     assert_optimal(problem, 4 / 3, warm_start=True)
@@ -124,7 +130,8 @@ def test_fixed_point_is_no_proof():
 
 def test_an_infeasible_start_is_ignored():
     problem, x, y = two_peaks()
-    x.value, y.value = 1.9, 0.0
+    x.value = 1.9
+    y.value = 0.0
     assert quiet(problem, algorithm="fixed-point", warm_start=True).value <= 4 / 3 + 1e-9
     assert_feasible(problem)
 
@@ -134,7 +141,8 @@ def test_hundreds_of_ratios(algorithm, n):
     """The sum is concave in x, but written so that dfp cannot tell; water-filling gives the answer."""
     rng = np.random.default_rng(0)
     gain = rng.uniform(1, 2, n)
-    x, y = cp.Variable(n, nonneg=True), cp.Variable(n)
+    x = cp.Variable(n, nonneg=True)
+    y = cp.Variable(n)
     problem = cp.Problem(cp.Maximize(cp.sum(cp.multiply(gain, x) / y)), [y == x + 1, cp.sum(x) == n])
     result = quiet(problem, algorithm=algorithm)
     assert result.status == ("optimal" if algorithm == "auto" else "stationary")
@@ -144,7 +152,8 @@ def test_hundreds_of_ratios(algorithm, n):
 @pytest.mark.parametrize("algorithm", ["auto", "fixed-point", "branch-and-bound"])
 def test_convex_in_disguise(algorithm):
     c = np.linspace(1, 4, 200)
-    x, y = cp.Variable(200), cp.Variable(200)
+    x = cp.Variable(200)
+    y = cp.Variable(200)
     root = np.sqrt(c).sum()
     for objective, constraints, value in [
         (cp.Minimize(cp.sum(c / x)), [cp.sum(x) == 100, x >= 0], root**2 / 100),

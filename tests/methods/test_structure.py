@@ -24,14 +24,18 @@ import dfp
 def channel(rng, n, noise=1e-13):
     """Gains in watts over watts, and the SINR as a function that takes CVXPY's variables or columns of powers."""
     gain = 10.0 ** rng.uniform(-13, -9.5, (n, n)) * (1 + 20 * np.eye(n))
-    own, cross = np.diag(np.diag(gain)), gain * (1 - np.eye(n))
+    own = np.diag(np.diag(gain))
+    cross = gain * (1 - np.eye(n))
     return lambda p: (own @ p) / (cross @ p + noise)
 
 
 @seeds(12)
 def test_three_links_at_ten_watts(seed):
-    rng, p = np.random.default_rng(seed), cp.Variable(3, nonneg=True)
-    sinr, weights, budget = channel(rng, 3), rng.uniform(0.5, 2, 3), 30 if seed % 2 else 12
+    rng = np.random.default_rng(seed)
+    p = cp.Variable(3, nonneg=True)
+    sinr = channel(rng, 3)
+    weights = rng.uniform(0.5, 2, 3)
+    budget = 30 if seed % 2 else 12
     problem = cp.Problem(cp.Maximize(weights @ cp.log(1 + sinr(p))), [p <= 10, cp.sum(p) <= budget])
 
     def rate(u):
@@ -43,8 +47,11 @@ def test_three_links_at_ten_watts(seed):
 
 @seeds(12)
 def test_boxes_with_integers_and_limits_on_ratios(seed):
-    rng, x, k = np.random.default_rng(seed), cp.Variable(2, bounds=[0, 2]), cp.Variable(integer=True, bounds=[0, 3])
-    C, D = rng.uniform(-1, 2, (8, 3)), rng.uniform(0, 2, (8, 3))
+    rng = np.random.default_rng(seed)
+    x = cp.Variable(2, bounds=[0, 2])
+    k = cp.Variable(integer=True, bounds=[0, 3])
+    C = rng.uniform(-1, 2, (8, 3))
+    D = rng.uniform(0, 2, (8, 3))
 
     def ratios(z):
         return (C @ z + 0.3) / (D @ z + 0.2)
@@ -62,7 +69,8 @@ def test_boxes_with_integers_and_limits_on_ratios(seed):
 
 
 def test_blocks_that_share_nothing():
-    rng, xs = np.random.default_rng(0), [cp.Variable(15, nonneg=True) for _ in range(60)]
+    rng = np.random.default_rng(0)
+    xs = [cp.Variable(15, nonneg=True) for _ in range(60)]
     c, d = rng.uniform(1, 5, (2, 60, 15))
     signs = (-1) ** np.arange(60)
     total = sum(sign * (a @ x) / (b @ x) for sign, a, b, x in zip(signs, c, d, xs, strict=True))
@@ -75,9 +83,11 @@ def test_blocks_that_share_nothing():
 @pytest.mark.parametrize("n", [8, 120])
 def test_blocks_tied_by_a_budget(n, seed):
     """S-shaped returns make the prices leave a gap. Whole units let dynamic programming find the optimum."""
-    rng, x = np.random.default_rng(seed), cp.Variable(n, integer=True, bounds=[0, 10])
+    rng = np.random.default_rng(seed)
+    x = cp.Variable(n, integer=True, bounds=[0, 10])
     a, b, c = rng.uniform(1, 3, (3, n))
-    units, best = np.arange(11), np.zeros(3 * n + 1)
+    units = np.arange(11)
+    best = np.zeros(3 * n + 1)
     for i in range(n):
         gains = a[i] * units / (14 + b[i] - units) + np.log1p(c[i] * units) / (units + 2)
         best = np.max([np.r_[np.full(k, -np.inf), best[: len(best) - k] + gains[k]] for k in units], axis=0)
@@ -90,11 +100,9 @@ def test_blocks_tied_by_a_budget(n, seed):
 @seeds(4)
 def test_blocks_with_rows_of_their_own(seed):
     """With a budget that does not bind, each block is its own problem."""
-    g, x, y = (
-        np.random.default_rng(seed).exponential(10, (2, 6)),
-        cp.Variable(6, nonneg=True),
-        cp.Variable(6, nonneg=True),
-    )
+    g = np.random.default_rng(seed).exponential(10, (2, 6))
+    x = cp.Variable(6, nonneg=True)
+    y = cp.Variable(6, nonneg=True)
     rates = cp.log1p(cp.multiply(g[0], x)) + cp.log1p(cp.multiply(g[1], y))
     problem = cp.Problem(cp.Maximize(cp.sum(rates / (3 * x + y + 1))), [x + y <= 0.5, cp.sum(x + y) <= 3])
 
@@ -107,7 +115,8 @@ def test_blocks_with_rows_of_their_own(seed):
 
 def test_hundreds_of_efficiencies():
     """Each term is concave up to its peak, so equal slopes are optimal."""
-    g, x = 1 + np.random.default_rng(0).exponential(10, 300), cp.Variable(300, nonneg=True)
+    g = 1 + np.random.default_rng(0).exponential(10, 300)
+    x = cp.Variable(300, nonneg=True)
     grid = np.linspace(0, 1, 20001)[:, None]
     gains = np.diff(np.log1p(g * grid) / (4 * grid + 1), axis=0)
     best = np.sort(gains.ravel())[-15 * 20000 :].sum()
@@ -116,7 +125,8 @@ def test_hundreds_of_efficiencies():
 
 @seeds(3)
 def test_sum_of_log_sinr_is_one_convex_solve(seed):
-    sinr, p = channel(np.random.default_rng(seed), 12), cp.Variable(12, nonneg=True)
+    sinr = channel(np.random.default_rng(seed), 12)
+    p = cp.Variable(12, nonneg=True)
     local = minimize(lambda u: -np.log(sinr(np.exp(u))).sum(), np.full(12, -3.0), bounds=[(-30, 0)] * 12, tol=1e-13)
     result = dfp.solve(cp.Maximize(cp.sum(cp.log(sinr(p)))), [p <= 1])
     assert_no_worse(result, -local.fun)
@@ -125,7 +135,8 @@ def test_sum_of_log_sinr_is_one_convex_solve(seed):
 
 @seeds(3)
 def test_one_ratio_and_a_concave_term(seed):
-    (mu, S), w = market(40, seed), cp.Variable(40, nonneg=True)
+    mu, S = market(40, seed)
+    w = cp.Variable(40, nonneg=True)
     problem = cp.Problem(cp.Maximize(mu @ w / cp.sqrt(cp.quad_form(w, S)) - 5 * cp.sum_squares(w)), [cp.sum(w) == 1])
     budget = {"type": "eq", "fun": lambda x: x.sum() - 1}
     local = minimize(
@@ -141,8 +152,10 @@ def test_one_ratio_and_a_concave_term(seed):
 
 @seeds(4)
 def test_assortment(seed):
-    rng, x = np.random.default_rng(seed), cp.Variable(14, boolean=True)
-    appeal, price = rng.lognormal(0, 1.5, (4, 14)), rng.uniform(1, 3, 14)
+    rng = np.random.default_rng(seed)
+    x = cp.Variable(14, boolean=True)
+    appeal = rng.lognormal(0, 1.5, (4, 14))
+    price = rng.uniform(1, 3, 14)
     shelves = np.array([shelf for shelf in itertools.product((0, 1), repeat=14) if sum(shelf) <= 4]).T
     best = ((appeal * price) @ shelves / (appeal @ shelves + 1)).sum(axis=0).max()
     assert_optimal(cp.Problem(cp.Maximize(cp.sum((appeal * price) @ x / (appeal @ x + 1))), [cp.sum(x) <= 4]), best)
@@ -150,13 +163,15 @@ def test_assortment(seed):
 
 def test_a_time_limit_is_spent_on_restarts():
     problem = random_sum(60, 40)[0]
-    once, restarted = quiet(problem), quiet(problem, time_limit=1000)
+    once = quiet(problem)
+    restarted = quiet(problem, time_limit=1000)
     assert once.value <= restarted.value == near(problem.objective.value) and restarted.value < restarted.bound < np.inf
     assert (restarted.status, restarted.algorithm) == ("stationary", "fixed-point")
 
 
 def test_floors_on_rates_that_clash():
-    sinr, p = channel(np.random.default_rng(0), 5), cp.Variable(5, bounds=[0, 1])
+    sinr = channel(np.random.default_rng(0), 5)
+    p = cp.Variable(5, bounds=[0, 1])
     fairest = np.log1p(dfp.solve(cp.Maximize(cp.min(sinr(p)))).value)
     for share, status in ((0.9, "optimal"), (1.01, "infeasible")):
         rates = cp.log(1 + sinr(p))
@@ -164,7 +179,8 @@ def test_floors_on_rates_that_clash():
 
 
 def test_many_links_get_a_good_point_and_a_finite_bound():
-    sinr, p = channel(np.random.default_rng(0), 60), cp.Variable(60, nonneg=True)
+    sinr = channel(np.random.default_rng(0), 60)
+    p = cp.Variable(60, nonneg=True)
     result = quiet(cp.Maximize(cp.sum(cp.log(1 + sinr(p)))), [p <= 1], max_iterations=10)
     one_link = np.log1p(sinr(np.eye(60))).sum(axis=0).max()
     assert max(one_link, np.log1p(sinr(np.ones(60))).sum()) < result.value < result.bound < np.inf
@@ -173,7 +189,8 @@ def test_many_links_get_a_good_point_and_a_finite_bound():
 
 @seeds(6)
 def test_bits_per_joule_with_interference(seed):
-    rng, p = np.random.default_rng(seed), cp.Variable(2, bounds=[0, 1])
+    rng = np.random.default_rng(seed)
+    p = cp.Variable(2, bounds=[0, 1])
     sinr = channel(rng, 2, 1e-11)
     for join, same in ((cp.sum, np.sum), (cp.min, np.min)):
         found = best_on_grid(lambda u, same=same: same(np.log1p(sinr(u**4)) / (4 * u**4 + 1), axis=0), [(0, 1)] * 2)
@@ -183,8 +200,10 @@ def test_bits_per_joule_with_interference(seed):
 
 
 def test_secret_bits_per_joule():
-    (g, e), p = np.random.default_rng(0).exponential([[8], [3]], (2, 16)), cp.Variable(16, bounds=[0, 2])
-    grid, q = np.linspace(0, 1, 20001)[:, None] ** 2 * 2, 0.0
+    g, e = np.random.default_rng(0).exponential([[8], [3]], (2, 16))
+    p = cp.Variable(16, bounds=[0, 2])
+    grid = np.linspace(0, 1, 20001)[:, None] ** 2 * 2
+    q = 0.0
     rates = np.log1p(g * grid) - np.log1p(e * grid)
     for _ in range(30):
         chosen = (rates - q * grid).argmax(axis=0)

@@ -11,7 +11,9 @@ from helpers import assert_optimal, market, seeds
 @seeds(4)
 @pytest.mark.parametrize("most", [1, 3])
 def test_best_few_assets(most, seed):
-    (mu, S), w, held = market(14, seed), cp.Variable(14, nonneg=True), cp.Variable(14, boolean=True)
+    mu, S = market(14, seed)
+    w = cp.Variable(14, nonneg=True)
+    held = cp.Variable(14, boolean=True)
     best = 0.0
     for size in range(1, most + 1):
         for chosen in map(list, itertools.combinations(range(14), size)):

@@ -25,7 +25,9 @@ CLASSES = {
 def test_matches_enumeration(seed, kind, top, conic):
     rng = np.random.default_rng(seed)
     n = 7 if top == 1 else 4
-    C, D, size = rng.uniform(-1, 3, (3, n)), rng.uniform(0.5, 2, (3, n)), rng.uniform(1, 2, n)
+    C = rng.uniform(-1, 3, (3, n))
+    D = rng.uniform(0.5, 2, (3, n))
+    size = rng.uniform(1, 2, n)
     x = cp.Variable(n, boolean=True) if top == 1 else cp.Variable(n, integer=True, bounds=[0, top])
     combine, evaluate = CLASSES[kind]
     limit = cp.norm(cp.multiply(size, x)) <= 3.3 if conic else size @ x <= 6
@@ -45,7 +47,8 @@ def test_sharpe_with_few_holdings(options, budget):
     mu, cov = market()
     subsets = map(list, itertools.combinations(range(6), 2))
     best = max(np.sqrt(mu[s] @ np.linalg.solve(cov[s][:, s], mu[s])) for s in subsets)
-    w, held = cp.Variable(6, nonneg=True), cp.Variable(6, boolean=True)
+    w = cp.Variable(6, nonneg=True)
+    held = cp.Variable(6, boolean=True)
     constraints = [cp.sum(w) == 1 if budget == "==" else cp.sum(w) <= 1, w <= held, cp.sum(held) <= 2]
     assert_optimal(cp.Problem(cp.Maximize(mu @ w / cp.sqrt(cp.quad_form(w, cov))), constraints), best, **options)
     assert sorted(held.value) == [0, 0, 0, 0, 1, 1]
@@ -53,7 +56,8 @@ def test_sharpe_with_few_holdings(options, budget):
 
 @pytest.mark.parametrize("solver", [None, "HIGHS", "SCIP"])
 def test_sum_with_continuous_and_integer_columns(solver):
-    x, n = cp.Variable(bounds=[0, 2]), cp.Variable(integer=True, bounds=[0, 4])
+    x = cp.Variable(bounds=[0, 2])
+    n = cp.Variable(integer=True, bounds=[0, 4])
     grid, counts = np.meshgrid(np.linspace(0, 2, 200_001), np.arange(5))
     best = (3 * grid / (grid + counts + 1) + 2 * counts / (0.3 * grid + 1.5) - 0.9 * counts - 0.3 * grid).max()
     objective = 3 * x / (x + n + 1) + 2 * n / (0.3 * x + 1.5) - 0.9 * n - 0.3 * x
@@ -63,14 +67,16 @@ def test_sum_with_continuous_and_integer_columns(solver):
 @pytest.mark.parametrize("algorithm", ["auto", "branch-and-bound"])
 def test_the_empty_choice_has_no_ratio(algorithm):
     x = cp.Variable(3, boolean=True)
-    gain, cost = np.array([3.0, 1, 4]), np.array([2.0, 1.1, np.pi])
+    gain = np.array([3.0, 1, 4])
+    cost = np.array([2.0, 1.1, np.pi])
     assert_optimal(cp.Problem(cp.Maximize((gain @ x + 1) / (cost @ x))), 2, algorithm=algorithm)
     assert_optimal(cp.Problem(cp.Minimize(gain @ x / (cost @ x))), 1 / 1.1, algorithm=algorithm)
     assert_optimal(cp.Problem(cp.Minimize(cost @ x), [gain @ x / (cost @ x) >= 1.2]), 2, algorithm=algorithm)
 
 
 def test_signs_are_judged_on_the_integer_points():
-    n, m = cp.Variable(integer=True, bounds=[0, 5]), cp.Variable(integer=True, bounds=[0, 5])
+    n = cp.Variable(integer=True, bounds=[0, 5])
+    m = cp.Variable(integer=True, bounds=[0, 5])
     # The relaxation has n + m = 0.2, where the denominator is negative.
     assert_optimal(cp.Problem(cp.Maximize(1 / (n + m - 0.5) + n / (m + 2)), [5 * n + 5 * m >= 1]), 2.5 + 1 / 4.5)
     # A denominator of both signs has no pole at whole numbers.
@@ -88,7 +94,8 @@ def test_function_of_ratios_over_a_cone():
 
 
 def test_unbounded_integers():
-    n, m = cp.Variable(integer=True, nonneg=True), cp.Variable(integer=True, nonneg=True)
+    n = cp.Variable(integer=True, nonneg=True)
+    m = cp.Variable(integer=True, nonneg=True)
     assert_unattained(cp.Problem(cp.Maximize((2 * n + 1) / (n + m + 1))), 2)
     assert_optimal(cp.Problem(cp.Maximize((2 * n + 3) / (n + m + 1))), 3)
     assert dfp.solve(cp.Maximize(n / (m + 1))).status == "unbounded"
@@ -98,7 +105,8 @@ def test_unbounded_integers():
 
 
 def test_integer_switch_keeps_a_denominator_off_zero():
-    x, on = cp.Variable(2, nonneg=True), cp.Variable(boolean=True)
+    x = cp.Variable(2, nonneg=True)
+    on = cp.Variable(boolean=True)
     constraints = [cp.sum(x) <= 10 * on, cp.sum(x) >= 2 * on, x[0] / cp.sum(x) >= 0.5]
     assert_optimal(cp.Problem(cp.Minimize(3 * x[0] + x[1] + on), constraints), 5)
     assert_optimal(cp.Problem(cp.Minimize((3 * x[0] + x[1] + on) / cp.sum(x)), constraints), 2.1)

@@ -16,7 +16,9 @@ from dfp.solvers.highs import Highs
 from dfp.verify.solution import Proposal, Termination
 
 RNG = np.random.default_rng(2)
-C, D, A = RNG.uniform(-1, 3, (3, 5)), RNG.uniform(0.2, 2, (3, 5)), RNG.uniform(0.5, 2, (2, 5))
+C = RNG.uniform(-1, 3, (3, 5))
+D = RNG.uniform(0.2, 2, (3, 5))
+A = RNG.uniform(0.5, 2, (2, 5))
 MU, COV = market(5)
 
 
@@ -25,8 +27,11 @@ def build(kind, top=1.0, bottom=1.0, size=1.0):
     whole = kind.startswith("integer")
     v = cp.Variable(5, boolean=True) if whole else cp.Variable(5, nonneg=True)
     x = v if whole else v / size
-    n, d, t = top * (C @ x + 0.2), bottom * (D @ x + 1), cp.Variable()
-    constraints, kind = [A @ x <= 3, x <= 1], kind.removeprefix("integer ")
+    n = top * (C @ x + 0.2)
+    d = bottom * (D @ x + 1)
+    t = cp.Variable()
+    constraints = [A @ x <= 3, x <= 1]
+    kind = kind.removeprefix("integer ")
     objective = {
         "linear": lambda: n[0] / d[0],
         "sharpe": lambda: (top * MU) @ x / cp.sqrt(cp.quad_form(x, bottom**2 * COV) + bottom**2 * 0.01),
@@ -98,10 +103,8 @@ def test_trouble_at_each_stage(monkeypatch, kind, algorithm, trouble):
     best = dfp.solve(build(kind), algorithm=algorithm).value
     stages = np.unique(np.linspace(1, state.calls, 3).astype(int))
     for stage, lasting in itertools.product(stages, (False, True)):
-        state.calls, state.hit = (
-            0,
-            lambda call, stage=stage, lasting=lasting: call == stage or (lasting and call > stage),
-        )
+        state.calls = 0
+        state.hit = lambda call, stage=stage, lasting=lasting: call == stage or (lasting and call > stage)
         try:
             result = quiet(build(kind), algorithm=algorithm, max_iterations=40)
         except cp.SolverError:
@@ -153,7 +156,8 @@ def test_a_solver_that_lies(monkeypatch, status):
 
 
 def test_a_logarithm_that_grows_for_ever_is_not_optimal():
-    x, y = cp.Variable(nonneg=True), cp.Variable(bounds=[1, 2])
+    x = cp.Variable(nonneg=True)
+    y = cp.Variable(bounds=[1, 2])
     for objective in (cp.log(x), cp.log(x + 1) / y, cp.log(1 + x / y) + cp.log(1 + 1 / y)):
         try:
             result = quiet(cp.Maximize(objective), max_iterations=100)
