@@ -58,7 +58,9 @@ def generate(seed, shape, lawful):
     x = cp.Variable(2, integer=bool(whole), name="x")
     axis = np.arange(4.0) if whole else np.r_[np.linspace(0, 3, 61), 1e-3, [10, 100] if open_ended else []]
     points = np.stack(np.meshgrid(axis, axis)).reshape(2, -1)
-    constraints = [x >= 0] + [x <= 3] * (not open_ended)
+    constraints = [x >= 0]
+    if not open_ended:
+        constraints.append(x <= 3)
     feasible = np.ones(points.shape[1], bool)
     for row, limit in zip(rng.integers(-2, 3, (2, 2)), rng.integers(-1, 6, 2), strict=True):
         constraints.append(row @ x <= limit)

@@ -67,7 +67,8 @@ def test_unusual_atoms_and_variables():
     v = cp.Variable(2)
     none = cp.Variable(0)
     assert_optimal(cp.Problem(cp.Minimize((cp.perspective(cp.square(x), s) + 1) / x), [s <= 4, x >= 0.1]), 1)
-    support = cp.suppfunc(inner := cp.Variable(2), [cp.norm(inner) <= 2])
+    inner = cp.Variable(2)
+    support = cp.suppfunc(inner, [cp.norm(inner) <= 2])
     assert dfp.solve(cp.Maximize(cp.sum(v) / (support(v) + 1)), [v <= 1]).value == near(2 / (1 + np.sqrt(8)))
     assert dfp.solve(cp.Maximize((s + cp.sum(none)) / (s + 1)), [s <= 1]).value == near(0.5)
     P = cp.Parameter((2, 3), value=np.arange(6.0).reshape(2, 3))
@@ -77,7 +78,8 @@ def test_unusual_atoms_and_variables():
 
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda problem: pickle.loads(pickle.dumps(problem))])
 def test_a_copy_of_a_solved_problem_solves(duplicate):
-    dfp.solve(problem := ratio())
+    problem = ratio()
+    dfp.solve(problem)
     assert_optimal(duplicate(problem), 0.25)
 
 

@@ -83,7 +83,10 @@ def test_generalised_eigenvalue(algorithm, attribute):
         top, bottom, trace = (cp.real(cp.trace(m @ X)) for m in (a, b, np.eye(3)))
     else:
         top, bottom, trace = (cp.trace(m.real @ X) for m in (a, b, np.eye(3)))
-    problem = cp.Problem(cp.Maximize(top / bottom), [trace == 1] + [X >> 0] * (attribute != "PSD"))
+    constraints = [trace == 1]
+    if attribute != "PSD":
+        constraints.append(X >> 0)
+    problem = cp.Problem(cp.Maximize(top / bottom), constraints)
     assert_optimal(problem, scipy.linalg.eigh(a, b)[0][-1], algorithm=algorithm)
 
 

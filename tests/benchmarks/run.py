@@ -79,7 +79,9 @@ def against_cvxpy(work, label, families, run, solvers, repeats):
         seconds, value = ours(family, 5)
         pairs.append((seconds, attempt(family, solver, value, repeats)))
     right = [pair for pair in pairs if pair[1] < np.inf]
-    note = f"the peer failed on {len(pairs) - len(right)} of {len(pairs)} seeds" * (len(right) < len(pairs))
+    note = ""
+    if len(right) < len(pairs):
+        note = f"the peer failed on {len(pairs) - len(right)} of {len(pairs)} seeds"
     return Row(work, f"{label}, {solver}", *zip(*(right or pairs), strict=True), note)
 
 
@@ -142,13 +144,16 @@ def against_global(work, families, solvers, upper=None):
             assert found <= value * (1 + 1e-4) and value <= bound * (1 + 1e-4), (value, found, bound)
             gaps.append(bound / found - 1 if found > 0 else np.inf)
         left = [gap for gap in gaps if gap > 1e-5]
-        note = f"the peer stopped on {len(left)} of {len(gaps)} seeds, gap up to {max(gaps):.2%}" * bool(left)
+        note = ""
+        if left:
+            note = f"the peer stopped on {len(left)} of {len(gaps)} seeds, gap up to {max(gaps):.2%}"
         yield Row(work, name, [seconds for seconds, _ in mine], [seconds for seconds, _ in runs], note)
 
 
 def sums():
     solvers = {"SCIP": peers.scip}
-    if environment := peers.gurobi_environment():
+    environment = peers.gurobi_environment()
+    if environment:
         solvers["Gurobi"] = lambda *args: peers.gurobi(environment, *args)
     for k, n, m in [(3, 100, 20), (5, 100, 20), (8, 100, 20), (10, 50, 20)]:
         yield from against_global(f"sum of {k}, {n} x {m}", [SumOfRatios(k, n, m, s) for s in range(5)], solvers)
@@ -171,7 +176,9 @@ def against(work, peer, families, run, repeats=1):
     theirs = [timed(lambda f=f: run(f), repeats) for f in families]
     shares = np.array([b / a for (_, a), (_, b) in zip(mine, theirs, strict=True)])
     assert shares.max() <= 1 + 1e-5, (work, shares)
-    note = f"the peer reached {shares.min():.2%} of the optimum" * bool(shares.min() < 1 - 1e-4)
+    note = ""
+    if shares.min() < 1 - 1e-4:
+        note = f"the peer reached {shares.min():.2%} of the optimum"
     return Row(work, peer, [seconds for seconds, _ in mine], [seconds for seconds, _ in theirs], note)
 
 
@@ -189,16 +196,15 @@ def structure():
         ("the same, 1,000 assets", [w.PenalisedSharpe(1000, 0, high=1)]),
     ]:
         yield against(work, "SLSQP, no proof", families, lambda f: f.slsqp())
-    for work, families in (
-        [
-            ("Sharpe ratio, 5 of 90 assets", [w.FewHoldings(90, 5, s) for s in SEEDS]),
-            ("Sharpe ratio, 10 of 90 assets", [w.FewHoldings(90, 10, s) for s in SEEDS]),
-            ("sum rate, 7 links", [w.SumRate(7, s) for s in SEEDS]),
-            ("sum rate, 9 links", [w.SumRate(9, s) for s in SEEDS]),
-        ]
-        if (environment := peers.gurobi_environment())
-        else []
-    ):
+    environment = peers.gurobi_environment()
+    if not environment:
+        return
+    for work, families in [
+        ("Sharpe ratio, 5 of 90 assets", [w.FewHoldings(90, 5, s) for s in SEEDS]),
+        ("Sharpe ratio, 10 of 90 assets", [w.FewHoldings(90, 10, s) for s in SEEDS]),
+        ("sum rate, 7 links", [w.SumRate(7, s) for s in SEEDS]),
+        ("sum rate, 9 links", [w.SumRate(9, s) for s in SEEDS]),
+    ]:
         yield against(work, "Gurobi", families, lambda f: f.gurobi(environment))
 
 
@@ -259,7 +265,9 @@ def summary(found):
 def machine():
     info = Path("/proc/cpuinfo")
     chip = re.search(r"model name\s*: (.*)", info.read_text() if info.exists() else "")
-    names = ["cvxpy", "clarabel", "highspy", "pyscipopt"] + ["gurobipy"] * ("gurobipy" in sys.modules)
+    names = ["cvxpy", "clarabel", "highspy", "pyscipopt"]
+    if "gurobipy" in sys.modules:
+        names.append("gurobipy")
     packages = ", ".join(f"{name} {version(name)}" for name in names)
     hardware = f"{chip[1] if chip else platform.machine()}, {os.cpu_count()} cores"
     return f"{hardware}; Python {platform.python_version()}, {packages}."

@@ -27,7 +27,9 @@ def least_variance(mean, cov, low, high, solver):
     """The best Sharpe ratio as portfolio libraries find it: a quadratic program at unit mean."""
     y = cp.Variable(len(mean), nonneg=low == 0)
     t = cp.Variable(nonneg=True)
-    limits = [mean @ y == 1, cp.sum(y) == t, y <= high * t] + [y >= low * t] * (low < 0)
+    limits = [mean @ y == 1, cp.sum(y) == t, y <= high * t]
+    if low < 0:
+        limits.append(y >= low * t)
     return cp.Problem(cp.Minimize(cp.quad_form(y, cp.psd_wrap(cov))), limits).solve(solver=solver) ** -0.5
 
 

@@ -92,7 +92,8 @@ def agree(a, b):
 def main(names):
     folder = Path(cp.__file__).parent / "tests"
     comparison = Comparison()
-    files = [str(path) for name in names or MODULES if (path := folder / f"test_{name}.py").exists()]
+    paths = [folder / f"test_{name}.py" for name in names or MODULES]
+    files = [str(path) for path in paths if path.exists()]
     with tempfile.TemporaryDirectory() as scratch:  # some of the tests write files
         os.chdir(scratch)
         pytest.main(["-q", "--tb=no", "--disable-warnings", "-rN", "-p", "no:cacheprovider", *files], [comparison])

@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import assert_feasible, assert_no_worse, best_on_grid, market, near, quiet, seeds
+from helpers import assert_feasible, assert_no_worse, best_on_grid, market, near, quiet
 
 import dfp
 
@@ -34,15 +34,14 @@ def tail(series, count):
     return np.sort(series, axis=0)[-count:].mean(axis=0)
 
 
-@seeds(2)
+@pytest.mark.parametrize("cap, seed", [(0.6, 0), (1, 1)])
 @pytest.mark.parametrize("kind", ["rachev", "l1 over l2", "quadratics", "falling"])
 @pytest.mark.parametrize("sense", [1, -1])
-def test_no_bound_is_false(kind, sense, seed):
+def test_no_bound_is_false(kind, sense, cap, seed):
     rng = np.random.default_rng(seed)
     w = cp.Variable(3, nonneg=True)
     R = rng.standard_normal((40, 3))
     N = rng.standard_normal((3, 3))
-    cap = 1 if seed % 2 else 0.6
     typed, value = {
         "rachev": (cp.cvar(R @ w, 0.9) / cp.cvar(-R @ w, 0.9), lambda x: tail(R @ x, 4) / tail(-R @ x, 4)),
         "l1 over l2": (

@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import LINEAR, near, quiet
+from helpers import LINEAR, near, quiet, seeds
 from scipy.optimize import linprog
 
 import dfp
@@ -25,13 +25,44 @@ def side(A, b, c, d):
     return "optimal" if most_denominator([-found.fun * d - c]) > 1e-7 else "unattained", -found.fun
 
 
-@pytest.mark.parametrize("seed", [*range(120), 379, 518, 564, 688])
-def test_every_algorithm_gives_the_exact_status(seed):
-    rng = np.random.default_rng(seed)
+# Each is (A, b, c, d): maximise (c . (x, 1)) / (d . (x, 1)) over A x <= b, x >= 0.
+DEGENERATE = {
+    "unbounded on the negative side": ([[-1, -2, 0], [-1, 0, 2], [2, 0, 2]], [2, 1, 0], [0, -2, 0, 0], [0, -1, 1, 2]),
+    "a row pins what another needs": (
+        [[1, 1, 0], [0, -2, -2], [0, -1, 0]],
+        [0, 0, -1],
+        [1, 0, 3, 0],
+        [0, 1, 2, 2],
+    ),
+    "three rows in conflict": ([[-1, -1, 1], [2, -2, 0], [-1, 1, 2]], [0, -1, 0], [0, 0, 3, 3], [0, 2, 1, 1]),
+    "empty, signed denominator": (
+        [[-2, 1, 2], [0, 1, -1], [0, -1, 2]],
+        [0, 0, -1],
+        [0, -1, 0, 0],
+        [2, 0, -1, 2],
+    ),
+    "empty, with a numerator of zero": ([[-2, -2, -2], [0, -2, 0], [2, 0, 1]], [0, 2, -1], [0, 0, 0, 0], [1, 2, 0, 2]),
+}
+
+
+@pytest.mark.parametrize("name", DEGENERATE)
+def test_degenerate_linear_ratios_get_the_exact_status(name):
+    assert_exact_status(*map(np.array, DEGENERATE[name]))
+
+
+@seeds(60)
+@pytest.mark.parametrize("least_in_denominator", [-1, 0])
+def test_random_linear_ratios_get_the_exact_status(least_in_denominator, seed):
+    rng = np.random.default_rng([seed, least_in_denominator + 1])
     A = rng.integers(-2, 3, (3, 3))
     b = rng.integers(-1, 4, 3) * rng.integers(2, size=3)
     c = rng.integers(-3, 4, 4) * rng.integers(2, size=4)
-    d = rng.integers(-(seed % 3 == 0), 3, 4)
+    d = rng.integers(least_in_denominator, 3, 4)
+    assert_exact_status(A, b, c, d)
+
+
+def assert_exact_status(A, b, c, d):
+    """Every algorithm for a linear ratio agrees with the linear programs on the denominator's two sides."""
     sides = side(A, b, c, d), side(A, b, -c, -d)
     status, value = max(sides, key=lambda found: (round(found[1], 9), found[0] == "optimal"))
     x = cp.Variable(3, nonneg=True)

@@ -11,18 +11,22 @@ import dfp
 
 
 def pencil(rng, n, kind=float):
-    A, B = rng.standard_normal((2, n, n)) + (1j * rng.standard_normal((2, n, n)) if kind is complex else 0)
+    """A Hermitian matrix and a positive definite one."""
+    draws = rng.standard_normal((2, n, n))
+    if kind is complex:
+        draws = draws + 1j * rng.standard_normal((2, n, n))
+    A, B = draws
     return A + A.conj().T, B @ B.conj().T + 0.1 * np.eye(n)
 
 
-@seeds(6)
+@pytest.mark.parametrize("decades", range(6))
 @pytest.mark.parametrize("kind", [float, complex])
-def test_rayleigh_quotients(kind, seed):
-    rng = np.random.default_rng(seed)
+def test_rayleigh_quotients_in_mixed_units(kind, decades):
+    rng = np.random.default_rng(decades)
     x = cp.Variable(5, complex=kind is complex)
     N, D = pencil(rng, 5, kind)
     C = rng.standard_normal((2, 5))
-    units = 10.0 ** (seed % 6 * rng.uniform(-1, 1, 5))
+    units = 10.0 ** (decades * rng.uniform(-1, 1, 5))
     top, bottom = (cp.quad_form(x, M * np.outer(units, units)) for M in (N, D))
     ratio = cp.real(top) / cp.real(bottom) if kind is complex else top / bottom
     values = scipy.linalg.eigvalsh(N, D)
@@ -33,15 +37,21 @@ def test_rayleigh_quotients(kind, seed):
     assert_optimal(cp.Problem(cp.Maximize(ratio), [(C * units) @ x == 0]), within[-1])
 
 
-@seeds(40)
-def test_no_bound_is_false_under_a_quadratic_constraint(seed):
+@seeds(5)
+@pytest.mark.parametrize("region", ["ball", "sphere"])
+@pytest.mark.parametrize("linear_term", [True, False])
+@pytest.mark.parametrize("concentric", [True, False])
+def test_no_bound_is_false_under_a_quadratic_constraint(concentric, linear_term, region, seed):
+    """Concentric parts without a linear term are the hard case of the trust-region problem."""
     rng = np.random.default_rng(seed)
     x = cp.Variable(2)
     N, D = pencil(rng, 3)
     centre = rng.standard_normal(2)
     radius = rng.uniform(0.3, 3)
-    N[2, :2] = N[:2, 2] = N[2, :2] * (seed % 3 > 0)
-    if seed % 5 == 0:  # the hard case
+    if not linear_term:
+        N[2, :2] = 0
+        N[:2, 2] = 0
+    if concentric:
         D = np.eye(3)
         centre = 0 * centre
 
@@ -54,19 +64,17 @@ def test_no_bound_is_false_under_a_quadratic_constraint(seed):
 
     top, bottom = (cp.quad_form(x, M[:2, :2]) + 2 * M[2, :2] @ x + M[2, 2] for M in (N, D))
     size = cp.sum_squares(x - centre)
-    result = dfp.solve(cp.Maximize(top / bottom), [size == radius**2 if seed % 2 else size <= radius**2])
-    found = best_on_grid(in_polar, [(seed % 2, 1), (-4, 4)])
+    constraint = {"ball": size <= radius**2, "sphere": size == radius**2}[region]
+    radii = {"ball": (0, 1), "sphere": (1, 1)}[region]
+    result = dfp.solve(cp.Maximize(top / bottom), [constraint])
+    found = best_on_grid(in_polar, [radii, (-4, 4)])
     assert_no_worse(result, found)
     assert result.value == near(found, 1e-4, 1e-6)
 
 
-@seeds(30)
-def test_singular_denominators_get_true_statuses(seed):
-    """With D = diag(1, 1, 0), the last variable is free of charge, and the Schur complement decides."""
-    rng = np.random.default_rng(seed)
+def assert_schur_complement_decides(N, turn):
+    """With D = diag(1, 1, 0) in the axes `turn`, the last variable is free of charge."""
     x = cp.Variable(3)
-    N = pencil(rng, 3)[0]
-    turn = np.linalg.qr(rng.standard_normal((3, 3)))[0] if seed % 2 else np.eye(3)
     result = quiet(cp.Maximize(cp.quad_form(turn @ x, N) / cp.sum_squares(turn[:2] @ x)))
     if N[2, 2] > 0:
         assert result.status == "unbounded"
@@ -75,8 +83,27 @@ def test_singular_denominators_get_true_statuses(seed):
         assert (result.status, result.value) == ("optimal", near(best))
 
 
+@seeds(15)
+@pytest.mark.parametrize("axes", ["plain", "turned"])
+def test_singular_denominators_get_true_statuses(axes, seed):
+    rng = np.random.default_rng(seed)
+    N = pencil(rng, 3)[0]
+    turn = np.eye(3)
+    if axes == "turned":
+        turn = np.linalg.qr(rng.standard_normal((3, 3)))[0]
+    assert_schur_complement_decides(N, turn)
+
+
 def test_a_singular_denominator_that_rounding_lets_cholesky_factor():
-    test_singular_denominators_get_true_statuses(223)
+    N = np.array([[-0.157, -1.172, -0.744], [-1.172, 1.561, 0.833], [-0.744, 0.833, 2.223]])
+    turn = np.array(
+        [
+            [-0.8070929201851873, -0.3090656863257433, 0.5030699948545374],
+            [-0.47619759856874055, -0.16297225895282685, -0.8641040966973699],
+            [0.34905137917549, -0.936973022209183, -0.015642581240905257],
+        ]
+    )
+    assert_schur_complement_decides(N, turn)
 
 
 def test_fisher_and_total_least_squares():
@@ -120,5 +147,6 @@ def test_the_multiplier_of_a_ball():
     def build(radius):
         return cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b) / (1 + cp.sum_squares(x))), [cp.norm(x) <= radius])
 
-    dfp.solve(problem := build(0.5))
+    problem = build(0.5)
+    dfp.solve(problem)
     assert problem.constraints[0].dual_value == near(-finite_difference(build, 0.5), 1e-4)

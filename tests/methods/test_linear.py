@@ -26,7 +26,9 @@ def test_against_the_transformation_by_hand(algorithm, spelling, seed):
     cone = np.block([[A, -b[:, None]], [np.eye(n), -np.ones((n, 1))]])
     best = -linprog(-np.append(c, 1), cone, np.zeros(len(cone)), [np.append(d, 200)], [1]).fun
     x = cp.Variable(n, bounds=[0, 1] if spelling == "attribute" else None)
-    constraints = [A @ x <= b] + [x >= 0, x <= 1] * (spelling == "constraints")
+    constraints = [A @ x <= b]
+    if spelling == "constraints":
+        constraints += [x >= 0, x <= 1]
     result = assert_optimal(
         cp.Problem(cp.Maximize((c @ x + 1) / (d @ x + 200)), constraints), best, algorithm=algorithm
     )

@@ -29,13 +29,13 @@ def channel(rng, n, noise=1e-13):
     return lambda p: (own @ p) / (cross @ p + noise)
 
 
-@seeds(12)
-def test_three_links_at_ten_watts(seed):
+@seeds(6)
+@pytest.mark.parametrize("budget", [12, 30])
+def test_three_links_at_ten_watts(budget, seed):
     rng = np.random.default_rng(seed)
     p = cp.Variable(3, nonneg=True)
     sinr = channel(rng, 3)
     weights = rng.uniform(0.5, 2, 3)
-    budget = 30 if seed % 2 else 12
     problem = cp.Problem(cp.Maximize(weights @ cp.log(1 + sinr(p))), [p <= 10, cp.sum(p) <= budget])
 
     def rate(u):
@@ -61,7 +61,8 @@ def test_boxes_with_integers_and_limits_on_ratios(seed):
         return np.where((each[0] <= 1.6) & (y.sum(axis=0) + whole >= 1.5), each[1:].sum(axis=0), np.nan)
 
     each = ratios(cp.hstack([x, k]))
-    result = quiet(problem := cp.Problem(cp.Maximize(cp.sum(each[1:])), [each[0] <= 1.6, cp.sum(x) + k >= 1.5]))
+    problem = cp.Problem(cp.Maximize(cp.sum(each[1:])), [each[0] <= 1.6, cp.sum(x) + k >= 1.5])
+    result = quiet(problem)
     found = max(best_on_grid(lambda y, whole=whole: total(y, whole), [(0, 2)] * 2) for whole in range(4))
     if found > -np.inf:
         assert_no_worse(result, found)
