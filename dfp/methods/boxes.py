@@ -25,7 +25,7 @@ from dfp.verify.claim import Claim
 _SEARCHED_VARIABLES = 12  # up to here a search is likely to end, whatever the objective
 _SEARCHED_INTEGERS = 32
 _FEW_RATIOS = 6  # up to here the search over denominators is a real alternative
-_STARTS_WITHOUT_BOX = 12
+_IRREGULAR_STARTS = 12  # with a pole or no box, the search's own points may all be useless
 
 # The work for a search that another may follow or that is unlikely to end, and its largest share of a time limit.
 _TURN = 1.0 * WORK_PER_SECOND
@@ -92,7 +92,7 @@ def _run(form: GraphForm, state: SearchState, options: Options) -> Claim:
         return state.claim()
     graph = form.graph
     local = LocalSearch(graph, state)
-    for _ in range(1 if form.is_boxed else _STARTS_WITHOUT_BOX):
+    for _ in range(1 if form.is_regular else _IRREGULAR_STARTS):
         local.restart()
     unbounded = None if form.is_regular else unbounded_path(graph, state)
     if unbounded is not None:

@@ -18,6 +18,7 @@ _FREE_START_PERIOD = 3
 _CHANGED_SHARES = (0.02, 0.25)  # of the variables, in such a start
 _ENDLESS_SPREADS = (1.0, 3.0, 9.0, 27.0)  # in turn, of a variable that has no box
 _OFF_ZERO = 0.01  # how far from a saddle, or from the flat end of a square root, a start is moved
+_BACK_FROM_POLE = 10.0 ** -np.arange(9)  # shares of the way back to the start
 _NEWTON_STEPS = 4
 _FEW_ROWS = 20
 
@@ -81,7 +82,10 @@ class LocalSearch:
                 x = np.where(graph.integer, np.round(relaxed), x)
                 lower = np.where(graph.integer, x, lower)
                 upper = np.where(graph.integer, x, upper)
-            self.offer_rounded(self._optimise(x, lower, upper))
+            end = self._optimise(x, lower, upper)
+            self.offer_rounded(end)
+            if self._state.point is None:  # the climb may have ended on a pole
+                self.offer(end[:, None] + (x - end)[:, None] * _BACK_FROM_POLE)
 
     def _random_point(self) -> Array:
         graph = self.graph

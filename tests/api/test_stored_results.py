@@ -37,3 +37,4 @@ def test_format_1():
     assert isinstance(scalar, dfp.Ratio) and (scalar, vector.denominator.tolist()) == ((9, 6, 1.5), [5, 5])
     assert result.value_of(cp.Variable(2, var_id=7001)).tolist() == [4, 0]
     assert result.solve_time > 0 and result.message in repr(result)
+    assert result.certified is None

@@ -46,7 +46,8 @@ class GraphModel:
         rows = arrays.stack([arrays.empty(width), *(part.forms for part in parts)], width)
         equal = np.repeat([part.equal for part in parts], self._sizes).astype(bool)
 
-        lower, upper, integer = _declared_columns(typed.variables)
+        self._declared = _declared_columns(typed.variables)
+        lower, upper, integer = (part.copy() for part in self._declared)
         # The rows of the domains come last, and have no constraint to take a multiplier.
         self._bounds = bounds_from_rows(rows, equal, lower, upper, integer, prefer_last=False)
         self._kept = ~self._bounds.absorbed & (arrays.constant_terms(rows) < np.inf)
@@ -54,8 +55,10 @@ class GraphModel:
         self.graph = builder.graph(cost, [arrays.take(rows, self._kept)], equal[self._kept], box)
 
     def values(self, point: Array) -> dict[int, Any]:
-        """A point of the graph, as a value for each variable's id."""
-        return split_point(self.typed.variables, point)
+        """A point of the graph, put on the variables' attributes, as a value for each variable's id."""
+        lower, upper, integer = (part[1:] for part in self._declared)
+        point = np.clip(point, lower, upper)
+        return split_point(self.typed.variables, np.where(integer, np.round(point), point))
 
     def point(self, values: Mapping[int, Any]) -> Array:
         """Values by variable id, as a point of the graph."""
