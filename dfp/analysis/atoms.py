@@ -1,14 +1,22 @@
-"""CVXPY's node classes, each taken from an expression built with its public operators."""
+"""CVXPY's node classes, and the one table of what dfp knows about each atom.
 
-from typing import Any
+The classes are taken from expressions built with CVXPY's public operators. Their bases prove nothing: `cumprod` derives
+from the affine atoms, and a p-norm below 1 is no norm. So an atom that is not in the table has no property.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
 
+from dfp.program.functions import is_even_power
+
 # Ids of their own leave CVXPY's counter, and so the names of the user's variables, as they were.
 _x = cp.Variable(2, var_id=-1)
 _y = cp.Variable(2, var_id=-2)
+_matrix = cp.Variable((2, 2), var_id=-3)
 
 
 def _base(node: cp.Expression, name: str) -> Any:
@@ -89,7 +97,27 @@ def is_product(node: cp.Expression) -> bool:
 
 def is_linear_atom(node: cp.Expression) -> bool:
     """Whether the node is linear in its arguments that vary."""
-    return isinstance(node, AffineAtom) and not is_quotient(node) and not is_product(node)
+    return properties(node).linear and not is_quotient(node) and not is_product(node)
+
+
+def is_even(node: cp.Expression) -> bool:
+    """Whether the node keeps its value and its domain when its first argument is turned by a sign or a phase."""
+    return properties(node).even(node)
+
+
+def domain(node: cp.Expression) -> "Domain | None":
+    """What the atom itself asks of its arguments, or None if the table does not say."""
+    return properties(node).domain(node)
+
+
+def properties(node: cp.Expression) -> "Properties":
+    """The node's entry in the table."""
+    return _PROPERTIES[type(node)]
+
+
+def weighted_entries(geo_mean: cp.Expression) -> np.ndarray:
+    """The places in a geometric mean's argument that its weights `w` belong to. Those of weight 0 are left out."""
+    return np.flatnonzero(getattr(geo_mean, "_keep", np.ones(len(geo_mean.w))))
 
 
 def is_euclidean_norm(node: cp.Expression) -> bool:
@@ -107,3 +135,83 @@ def exponent(node: cp.Expression) -> float | None:
     if isinstance(node, Power) and isinstance(node.p, cp.Constant):
         return float(node.p.value)
     return None
+
+
+class Domain(NamedTuple):
+    """Expressions that must not be negative, and expressions that must not be zero."""
+
+    nonnegative: tuple[cp.Expression, ...] = ()
+    nonzero: tuple[cp.Expression, ...] = ()
+
+
+class Properties(NamedTuple):
+    """What is known of an atom. Some of it depends on the node, such as on its exponent."""
+
+    linear: bool = False  # in each argument, if it has `degrees`; or else in all of them together
+    homogeneous: bool = False  # whether multiplying all its arguments by s > 0 multiplies it by s
+    degrees: tuple[int, ...] | None = None  # the power of s > 0 that it gains when one argument is multiplied by s
+    even: Callable[[cp.Expression], bool] = lambda node: False
+    domain: Callable[[cp.Expression], Domain | None] = lambda node: None
+
+
+def _always(node: cp.Expression) -> bool:
+    return True
+
+
+def _everywhere(node: cp.Expression) -> Domain:
+    return Domain()
+
+
+def _nonnegative_arguments(node: cp.Expression) -> Domain:
+    return Domain(nonnegative=tuple(node.args))
+
+
+def _has_even_exponent(node: cp.Expression) -> bool:
+    power = exponent(node)
+    return power is not None and is_even_power(power)
+
+
+def _domain_of_power(node: cp.Expression) -> Domain | None:
+    power = exponent(node)
+    if power is None:
+        return None
+    if power == 1 or is_even_power(power):
+        return Domain()
+    if power < 0:
+        return Domain(nonnegative=(node.args[0],), nonzero=(node.args[0],))
+    return _nonnegative_arguments(node)
+
+
+def _domain_of_pnorm(node: cp.Expression) -> Domain:
+    if node.p < 1:
+        return _nonnegative_arguments(node)
+    return Domain()
+
+
+def _domain_of_geo_mean(node: cp.Expression) -> Domain | None:
+    if len(node.w) * node.size < node.args[0].size:
+        return None  # an entry of weight 0 may be negative
+    return _nonnegative_arguments(node)
+
+
+_REARRANGEMENTS = (type(cp.diag(_x)), type(cp.diag(_matrix)), cp.upper_tri, *Selections)
+_SUMS = (Add, Neg, Sum, cp.cumsum, type(cp.trace(_matrix)), *ComplexParts)
+_EXTREMES = (cp.max, cp.min, cp.maximum, cp.minimum, cp.sum_largest, cp.cummax)
+_PROPERTIES = Table(
+    {
+        (*_REARRANGEMENTS, *_SUMS): Properties(linear=True, homogeneous=True, domain=_everywhere),
+        (MatMul, cp.kron, cp.conv, cp.convolve): Properties(linear=True, degrees=(1, 1), domain=_everywhere),
+        Div: Properties(linear=True, degrees=(1, -1), domain=lambda node: Domain(nonzero=(node.args[1],))),
+        _EXTREMES: Properties(homogeneous=True, domain=_everywhere),
+        (cp.abs, cp.norm1, cp.norm_inf): Properties(homogeneous=True, even=_always, domain=_everywhere),
+        Pnorm: Properties(homogeneous=True, even=lambda node: node.p >= 1, domain=_domain_of_pnorm),
+        GeoMean: Properties(homogeneous=True, domain=_domain_of_geo_mean),
+        Power: Properties(even=_has_even_exponent, domain=_domain_of_power),
+        QuadForm: Properties(degrees=(2, 1), even=_always, domain=_everywhere),
+        QuadOverLin: Properties(degrees=(2, -1), even=_always, domain=lambda node: Domain((node.args[1],))),
+        (cp.log, cp.entr, cp.rel_entr): Properties(domain=_nonnegative_arguments),
+        cp.log1p: Properties(domain=lambda node: Domain((node.args[0] + 1,))),
+        (cp.exp, cp.logistic, cp.log_sum_exp, Huber): Properties(domain=_everywhere),
+    },
+    default=Properties(),
+)

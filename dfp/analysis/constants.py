@@ -11,6 +11,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 
 from dfp.analysis.tree import Expression
@@ -50,6 +51,17 @@ def stored_value(constant: Expression) -> Any:
 def value_of(constant: Expression) -> Array:
     """The present value, as a dense array."""
     return dense(stored_value(constant))
+
+
+def form_matrix(constant: Expression) -> Any:
+    """The Hermitian part of a quadratic form's matrix, which is all that the form depends on. Dense or sparse.
+
+    CVXPY does not check symmetry under `psd_wrap`, and elsewhere only to an absolute tolerance.
+    """
+    matrix = stored_value(constant)
+    if not sp.issparse(matrix) and scipy.linalg.ishermitian(matrix):
+        return matrix
+    return (matrix + matrix.conj().T) / 2
 
 
 def dense(value: Any) -> Array:

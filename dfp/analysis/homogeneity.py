@@ -9,21 +9,6 @@ from dfp.analysis.tree import Expression, children, nodes, varies
 
 _ANY_DEGREE = math.nan  # that of zero
 _DEGREE_DECIMALS = 9  # so that (x ** 3) ** (1 / 3) is of degree 1
-DEGREE_ONE = (
-    atoms.Pnorm,
-    atoms.GeoMean,
-    cp.norm1,
-    cp.norm_inf,
-    cp.abs,
-    cp.max,
-    cp.min,
-    cp.maximum,
-    cp.minimum,
-    cp.sum_largest,
-    cp.cummax,
-)
-# For atoms whose degree is a weighted sum of their arguments', the weights.
-_WEIGHTS = atoms.Table({atoms.MatMul: (1, 1), atoms.Div: (1, -1), atoms.QuadForm: (2, 1), atoms.QuadOverLin: (2, -1)})
 
 
 def degree(root: Expression) -> float | None:
@@ -44,7 +29,7 @@ def degree(root: Expression) -> float | None:
 
 def _degree_of_atom(node: Expression, arg_degrees: list[float]) -> float | None:
     """The degree of an atom, from those of its arguments."""
-    weights = _WEIGHTS[type(node)]
+    weights = atoms.properties(node).degrees
     if weights is not None:
         return sum(weight * each for weight, each in zip(weights, arg_degrees, strict=True))
     power = atoms.exponent(node)
@@ -54,6 +39,6 @@ def _degree_of_atom(node: Expression, arg_degrees: list[float]) -> float | None:
     if len(distinct) != 1:
         return None
     (shared,) = distinct
-    if shared == 0 or isinstance(node, (atoms.AffineAtom, *DEGREE_ONE)):
+    if shared == 0 or atoms.properties(node).homogeneous:
         return shared
     return None

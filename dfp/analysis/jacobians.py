@@ -4,6 +4,7 @@ A linear atom's entries are its offset plus, for each argument that varies, a Ja
 A Jacobian is a dense array or a CSR matrix.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import cvxpy as cp
@@ -26,7 +27,7 @@ def jacobians(node: Expression) -> Jacobians:
 
 def offset(node: Expression) -> Array:
     """The atom's entries when its arguments that vary are zero."""
-    if isinstance(node, (atoms.MatMul, atoms.Div)) or all(map(varies, node.args)):
+    if atoms.properties(node).degrees or all(map(varies, node.args)):
         return np.zeros(node.size)
     at_zero = [np.zeros(arg.shape) if varies(arg) else value_of(arg) for arg in node.args]
     return spread(node.numeric(at_zero), node.shape)
@@ -122,7 +123,7 @@ def _of_selection(node: Expression) -> Jacobians:
 def _of_matrix_product(node: Expression) -> Jacobians:
     """vec(A X) = (I kron A) vec(X), and vec(X A) = (A' kron I) vec(X)."""
     if any(arg.ndim not in (1, 2) for arg in node.args):
-        return _by_gradient(node)
+        return _of_batched_product(node)
     (position,) = varying_positions(node)
     operand = node.args[position]
     matrix = stored_value(node.args[1 - position])
@@ -131,6 +132,8 @@ def _of_matrix_product(node: Expression) -> Jacobians:
         matrix = matrix[None]
     elif position == 0:
         matrix = matrix.T
+    if sp.issparse(matrix):
+        matrix = sp.csr_array(matrix)  # the transpose of a CSR matrix is CSC
     if operand.ndim == 1:
         return {position: matrix}
     identity = sp.eye_array(operand.shape[position])
@@ -139,14 +142,37 @@ def _of_matrix_product(node: Expression) -> Jacobians:
     return {1: sp.csr_array(sp.kron(identity, matrix))}
 
 
+def _of_batched_product(node: Expression) -> Jacobians:
+    """Entry (..., i, j) adds up left (..., i, k) times right (..., k, j). Lay all three out over (..., i, k, j)."""
+    (position,) = varying_positions(node)
+    left, right = (_labels(arg.shape) if varies(arg) else value_of(arg) for arg in node.args)
+    if right.ndim == 1:
+        right = right[:, None]
+    operands = np.broadcast_arrays(np.atleast_2d(left)[..., None], right[..., None, :, :])
+    shape = operands[0].shape
+    outputs = spread(_labels((*shape[:-2], 1, shape[-1])), shape)
+    places = (outputs, spread(operands[position], shape))
+    size = (node.size, node.args[position].size)
+    return {position: sp.csr_array((spread(operands[1 - position], shape), places), shape=size)}
+
+
 def _by_gradient(node: Expression) -> Jacobians:
-    """From CVXPY's gradient of the atom, with a fresh variable for each argument that varies."""
+    """CVXPY's gradient is real only. An atom with a constant factor is linear in that too, so it goes part by part."""
+    jacobians = _real_gradient(node, np.real)
+    if any(arg.is_complex() and not varies(arg) for arg in node.args):
+        imaginary = _real_gradient(node, np.imag)
+        return {i: jacobians[i] + 1j * imaginary[i] for i in jacobians}
+    return jacobians
+
+
+def _real_gradient(node: Expression, part: Callable[[Array], Array]) -> Jacobians:
+    """With a fresh variable for each argument that varies, and one part of each other one."""
     args = []
     for arg in node.args:
         if varies(arg):
             args.append(cp.Variable(arg.shape, value=np.zeros(arg.shape)))
         else:
-            args.append(cp.Constant(stored_value(arg)))
+            args.append(cp.Constant(part(stored_value(arg))))
     gradients = node.copy(args).grad
     return {i: _transposed(gradients[args[i]]) for i in varying_positions(node)}
 

@@ -1,7 +1,7 @@
 """A user's problem, rewritten, with a fresh variable in place of each quotient. What is left must be DCP."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -20,11 +20,12 @@ from dfp.analysis.rewrites.factors import Indefinite
 from dfp.analysis.rewrites.inversion import invert
 from dfp.analysis.rewrites.logarithms import logs_as_ratios
 from dfp.analysis.rewrites.moduli import Moduli
+from dfp.analysis.rewrites.patterns import unpromoted
 from dfp.analysis.rewrites.quadratics import square_root
 from dfp.analysis.rewrites.reciprocals import reciprocal_as_quotient
 from dfp.analysis.rewrites.rewriter import Rewriter
 from dfp.analysis.signs import Prover, Signs, declared_sign, signed_variable
-from dfp.analysis.tree import Expression, nodes, outside_quotients, transform, varies, with_arguments
+from dfp.analysis.tree import Expression, fill_caches, nodes, outside_quotients, transform, varies, with_arguments
 from dfp.analysis.typed import Typed
 from dfp.program.arrays import Array
 from dfp.program.ratios import AFFINE, CONCAVE, CONVEX
@@ -216,7 +217,37 @@ class Model(Typed):
                 confining += self.outer.domain(self.rewritten_core)
             # A ratio in a constraint has its denominator's sign proved, and is kept off zero.
             confining += [0 / cancelled <= 1 for cancelled in self.rewriter.nonzero if cancelled.is_concave()]
-        return [self._lift_constraint(constraint) for constraint in confining] + self.rewriter.domain
+        lifted = [self._lift_constraint(constraint) for constraint in confining]
+        for constraint in self.rewriter.domain:
+            if constraint.is_dcp():
+                lifted.append(constraint)
+            elif not self._is_proved(constraint):
+                lifted.append(self._lift_domain(constraint))
+        return lifted
+
+    def _is_proved(self, domain: cp.Constraint) -> bool:
+        """Whether a constraint `argument >= 0` holds at every feasible point, or will be shown to."""
+        if not isinstance(domain, atoms.Inequality) or not domain.args[0].is_zero():
+            return False
+        argument = domain.args[1]
+        return id(argument) in self._convex_denominators or self.rewriter.signs.proved(argument) > 0
+
+    @cached_property
+    def _convex_denominators(self) -> set[int]:
+        """The ids of those not known to be negative. The presolve proves each positive, or refuses the problem."""
+        denominators = [quotient.denominator for quotient in self.quotients if quotient.den_sign >= 0]
+        return {id(unpromoted(denominator)) for denominator in denominators if curvature(denominator) == CONVEX}
+
+    def _lift_domain(self, domain: cp.Constraint) -> cp.Constraint:
+        """A domain that is a constraint on ratios. Raises if it is any other that is not convex."""
+        if isinstance(domain, atoms.Inequality):
+            count = len(self.quotients)
+            lifted = self._lift(domain.expr, -1, is_lone=_is_lone(domain.expr)) <= 0
+            if lifted.is_dcp():
+                # These ratios are the user's own a second time.
+                self.quotients[count:] = [replace(quotient, reported=[]) for quotient in self.quotients[count:]]
+                return lifted
+        raise refusals.nonconvex_domain(domain, self.rewriter)
 
     def _lift(self, root: Expression, push: int, is_lone: bool) -> Expression:
         """Each root gets variables of its own, so that a constraint on a ratio stays apart from its other uses."""
@@ -231,7 +262,11 @@ class Model(Typed):
                 quotients[key] = self._quotient(node, is_lone)
             return quotients[key].variable
 
+        if self.is_deep:
+            fill_caches([root])
         lifted = transform(root, lift, enter=outside_quotients)
+        if self.is_deep:
+            fill_caches([lifted])
         if quotients:
             self.quotients += quotients.values()
             self._pushed_roots.append((lifted, push))

@@ -9,6 +9,7 @@ The push on a whole expression is a number: +1 for up, -1 for down, and 0 for bo
 
 from typing import Any, NamedTuple
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
@@ -86,6 +87,9 @@ def _has_parameter_as_factor(node: Expression) -> bool:
 
 def _pass_down(node: Expression, masks: Masks) -> dict[int, Masks]:
     """The pushes that a node passes to its arguments, by position."""
+    if isinstance(node, cp.imag):
+        either = masks.up | masks.down
+        return {0: Masks(either, either)}
     if not atoms.is_linear_atom(node):
         return {i: _by_monotonicity(node, i, masks) for i in range(len(node.args))}
     if isinstance(node, (atoms.Add, atoms.Sum, *atoms.Selections)):  # no coefficient is negative
@@ -96,14 +100,16 @@ def _pass_down(node: Expression, masks: Masks) -> dict[int, Masks]:
 
 
 def _by_coefficients(jacobian: Any, masks: Masks) -> Masks:
-    """A positive coefficient passes a push on, and a negative one turns it round."""
+    """A positive coefficient passes a push on, and a negative one turns it round. A complex one does both."""
+    coefficients = jacobian.data if sp.issparse(jacobian) else jacobian
+    positive = coefficients.real > 0
+    negative = coefficients.real < 0
+    if np.iscomplexobj(coefficients):
+        positive |= coefficients.imag != 0
+        negative |= coefficients.imag != 0
     if sp.issparse(jacobian):
-        width = jacobian.shape[1]
-        positive = arrays.csr(jacobian.data.real > 0, jacobian.indices, jacobian.indptr, width)
-        negative = arrays.csr(jacobian.data.real < 0, jacobian.indices, jacobian.indptr, width)
-    else:
-        positive = jacobian.real > 0
-        negative = jacobian.real < 0
+        positive = arrays.csr(positive, jacobian.indices, jacobian.indptr, jacobian.shape[1])
+        negative = arrays.csr(negative, jacobian.indices, jacobian.indptr, jacobian.shape[1])
     up = masks.up.astype(float)
     down = masks.down.astype(float)
     raised = left_product(up, positive) + left_product(down, negative)

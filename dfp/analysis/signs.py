@@ -12,7 +12,7 @@ import cvxpy as cp
 
 from dfp.analysis import atoms
 from dfp.analysis.intervals import Intervals
-from dfp.analysis.tree import Expression, fingerprint, holds_quotient, same, varies
+from dfp.analysis.tree import Expression, fingerprint, holds_quotient, outside_quotients, same, transform, varies
 
 Prover = Callable[[Expression, list[cp.Constraint]], int]  # the sign of a DCP expression under these constraints
 
@@ -29,6 +29,13 @@ def declared_sign(node: Expression) -> int:
 def signed_variable(shape: tuple[int, ...], sign: int) -> cp.Variable:
     """A fresh variable that is declared to have this sign."""
     return cp.Variable(shape, nonneg=sign > 0, nonpos=sign < 0)
+
+
+def with_sign(node: Expression, sign: int) -> Expression:
+    """The node times +1 or -1."""
+    if sign < 0:
+        return -node
+    return node
 
 
 class Signed(NamedTuple):
@@ -71,9 +78,9 @@ class Signs:
         if atoms.is_quotient(node):
             return self.plain(node.args[0]) * self.plain(node.args[1])
         sign = self._by_constraint(node)
-        if sign or holds_quotient([node]):
+        if sign:
             return sign
-        return self.by_bounds(node)
+        return self.by_bounds(_with_signed_quotients(node, self.plain))
 
     def proved(self, node: Expression) -> int:
         """The sign by any means, up to a convex solve over the constraints that are DCP."""
@@ -83,6 +90,10 @@ class Signs:
         if atoms.is_quotient(node):
             denominator_sign = self.proved(node.args[1])
             return denominator_sign and denominator_sign * self.proved(node.args[0])
+        if isinstance(node, atoms.Neg):
+            return -self.proved(node.args[0])
+        if holds_quotient([node]):
+            return self.by_bounds(_with_signed_quotients(node, self.proved))
         if not node.is_dcp():
             return 0
         if id(node) not in self._solved:
@@ -121,3 +132,14 @@ class Signs:
             if not varies(greater) and greater.is_nonpos():
                 constrained[fingerprint(lesser)].append(Signed(lesser, -1))
         return constrained
+
+
+def _with_signed_quotients(root: Expression, sign_of: Callable[[Expression], int]) -> Expression:
+    """The expression with a variable in place of each outermost quotient, of which only the sign is kept."""
+
+    def lift(node: Expression, _: Expression) -> Expression:
+        if atoms.is_quotient(node):
+            return signed_variable(node.shape, sign_of(node))
+        return node
+
+    return transform(root, lift, enter=outside_quotients)

@@ -14,11 +14,16 @@ from dfp.analysis import atoms
 Expression: TypeAlias = cp.Expression
 
 _NODES_BETWEEN_TIME_CHECKS = 32
+_LEVELS_BETWEEN_CACHES = 32  # CVXPY takes up to ten frames of the stack for a level
 
 
 def varies(node: Expression) -> bool:
     """Whether the node depends on a variable."""
-    return not node.is_constant()
+    try:
+        return not node.is_constant()
+    except RecursionError:
+        fill_caches([node])
+        return not node.is_constant()
 
 
 def outside_quotients(node: Expression) -> bool:
@@ -55,6 +60,29 @@ def nodes(roots: Iterable[Expression], enter: Callable[[Expression], bool] | Non
             args = children(node)
             if args and (enter is None or enter(node)):
                 stack += [(arg, False) for arg in reversed(args)]
+
+
+def waypoints(roots: Iterable[Expression], spacing: int) -> Iterator[Expression]:
+    """Nodes from the leaves up, such that no path runs through `spacing` levels without meeting one."""
+    heights: dict[int, int] = {}
+    for node in nodes(roots):
+        height = 1 + max([heights[id(arg)] for arg in children(node)], default=0)
+        heights[id(node)] = height % spacing
+        if height == spacing:
+            yield node
+
+
+def fill_caches(roots: Iterable[Expression]) -> bool:
+    """Have CVXPY work out a deep tree's signs and curvatures in stages, and say whether the tree is deep.
+
+    CVXPY finds them by recursion, which a long recurrence overflows, but stops at a node that it was asked about.
+    """
+    is_deep = False
+    for node in waypoints(roots, _LEVELS_BETWEEN_CACHES):
+        is_deep = True
+        for question in (node.is_constant, node.is_nonneg, node.is_nonpos, node.is_convex, node.is_concave):
+            question()
+    return is_deep
 
 
 def holds_quotient(roots: Iterable[Expression]) -> bool:
@@ -162,7 +190,10 @@ def _same_node(left: Expression, right: Expression) -> bool:
 
 def _settings(node: Expression) -> object:
     """What an atom holds besides its arguments, such as an axis or an exponent, in a form that compares."""
-    return _comparable(node.get_data() or ())
+    settings = list(node.get_data() or ())
+    if isinstance(node, atoms.GeoMean):
+        settings.append(atoms.weighted_entries(node))
+    return _comparable(settings)
 
 
 def _comparable(item: Any) -> object:

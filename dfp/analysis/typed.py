@@ -8,7 +8,7 @@ import cvxpy as cp
 from dfp.analysis import atoms
 from dfp.analysis.messages import refusals
 from dfp.analysis.signs import Signed
-from dfp.analysis.tree import Expression, nodes, varies
+from dfp.analysis.tree import Expression, fill_caches, nodes, varies
 from dfp.program.arrays import Array
 
 
@@ -19,6 +19,7 @@ class Typed:
         self.objective = problem.objective
         self.constraints = problem.constraints
         self.sense = 1 if isinstance(self.objective, cp.Maximize) else -1
+        self.is_deep = fill_caches(self.roots)
         self.hidden_parameters = self._find_hidden_parameters()
         self.variables = problem.variables()
         self.parameters = problem.parameters() + self.hidden_parameters

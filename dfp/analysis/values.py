@@ -36,7 +36,7 @@ class Values:
             if id(node) in values:
                 continue
             if _is_numeric(node):
-                values[id(node)] = node.numeric([values[id(arg)] for arg in node.args])
+                values[id(node)] = _numeric(node, [values[id(arg)] for arg in node.args])
             else:
                 values[id(node)] = _own_value(node)
         return values[id(root)]
@@ -72,7 +72,7 @@ class Terms:
         if isinstance(node, (cp.real, cp.imag)):
             return sizes[0]
         if atoms.is_linear_atom(node):
-            return abs(node.numeric(sizes))
+            return abs(_numeric(node, sizes))
         magnitude = np.abs(self._values(node))
         if atoms.is_quotient(node):
             return (dense(sizes[0]) + magnitude * dense(sizes[1])) / np.abs(self._values(node.args[1]))
@@ -92,6 +92,14 @@ class Terms:
                 moved.append(self._values.raw(arg))
         value = self._values(node)
         return np.abs((dense(node.numeric(moved)).reshape(value.shape) - value) / share)
+
+
+def _numeric(node: Expression, args: list[Any]) -> Any:
+    """The atom of these values, in the node's own shape, which CVXPY's `upper_tri` does not give."""
+    value = node.numeric(args)
+    if isinstance(value, np.ndarray) and value.shape != node.shape and value.size == node.size:
+        return value.reshape(node.shape, order="F")
+    return value
 
 
 def _own_value(node: Expression) -> Any:

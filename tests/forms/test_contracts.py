@@ -125,6 +125,18 @@ def test_private_attributes_that_dfp_reads():
     assert support(cp.Variable(2))._parent is support
 
 
+def test_an_atom_gives_its_own_domain_without_its_arguments():
+    x = cp.Variable(nonneg=True)
+    assert len(cp.xexp(cp.sqrt(x))._domain()) == 1
+
+
+def test_the_weights_of_a_geometric_mean_belong_to_the_weighted_entries():
+    x = cp.Variable(3, value=[4, -1, 9])
+    mean = cp.geo_mean(x, [1, 0, 1])
+    assert mean.args[0].value[atoms.weighted_entries(mean)].tolist() == [4, 9]
+    assert list(map(float, mean.w)) == [0.5, 0.5]
+
+
 def test_only_powers_of_two_take_a_negative_base():
     x = cp.Variable()
     for p in (1.5, 2, 3, 4, 4.0, 6, 8):

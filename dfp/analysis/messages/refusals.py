@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from dfp._errors import DenominatorError, DFPError
 from dfp.analysis import atoms
+from dfp.analysis.constants import form_matrix
 from dfp.analysis.messages.printing import describe, show
 from dfp.analysis.pushes import bends_with
 from dfp.analysis.rewrites.factors import Indefinite, factor
@@ -116,6 +117,15 @@ def not_dcp(item: Any, lifted: list[Expression], rewriter: Rewriter, typed: AsTy
     return DFPError(f"{opening} {show(typed(culprit))} is {describe(culprit)}. {rule}")
 
 
+def nonconvex_domain(domain: cp.Constraint, rewriter: Rewriter) -> DFPError:
+    """`domain` is that of an atom that a rewrite took away."""
+    condition = show(domain.copy([rewriter.typed(arg) for arg in domain.args]))
+    return DFPError(
+        f"A function such as log, inv_pos or a power is defined only where {condition}. That is not convex, and the "
+        "constraints do not imply it. Constrain the variables so that it holds throughout."
+    )
+
+
 def _curved_arguments(node: Expression) -> list[Expression]:
     return [arg for arg in children(node) if not arg.is_affine()]
 
@@ -174,7 +184,7 @@ def _indefinite_quadratic(node: Expression, rewriter: Rewriter, typed: AsTyped) 
             return _negative_eigenvalue(show(typed(root)), flaw)
     if isinstance(node, atoms.QuadForm) and node.args[1].value is not None:
         try:
-            factor(node.args[1].value)
+            factor(form_matrix(node.args[1]))
         except Indefinite as flaw:
             return _negative_eigenvalue(show(typed(node)), flaw)
     return None
@@ -183,8 +193,8 @@ def _indefinite_quadratic(node: Expression, rewriter: Rewriter, typed: AsTyped) 
 def _negative_eigenvalue(text: str, flaw: Indefinite) -> str:
     if flaw.dips:
         return (
-            f"The quadratic in {text} is convex but negative at some points (multiplied out, its "
-            f"matrix has the eigenvalue {flaw.eigenvalue:.3g}), so its root is no norm. Write it as a sum of squares."
+            f"The quadratic in {text} is convex but negative at some points, so its root is no norm. "
+            "Write it as a sum of squares."
         )
     message = (
         f"The quadratic in {text} is indefinite: its matrix has the eigenvalue {flaw.eigenvalue:.3g}, "

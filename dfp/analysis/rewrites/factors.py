@@ -21,7 +21,7 @@ from dfp.program.tolerances import DIRECT_SOLVE_TOL, ROUNDING
 _ROUNDED_SHARE = 1e-8
 # It is rounding up to the absolute size that CVXPY allows too, while that is under this share of the largest.
 _ROUNDED_SIZE = 1e-10
-_ROUNDED_SIZE_SHARE = 1e-5
+ROUNDED_SIZE_SHARE = 1e-5
 # In a believed matrix it is rounding up to this size for each row, while that is under this share of the largest.
 _BELIEVED_SIZE = 5e-7
 _BELIEVED_SHARE = 0.01
@@ -37,11 +37,11 @@ _LARGEST_DENSE_BLOCK = 3000  # rows
 class Indefinite(Exception):
     """A matrix that has no factor.
 
-    With `dips`, its quadratic is convex but negative somewhere. With `slight`, the eigenvalue is small beside the
-    largest.
+    With `slight`, the eigenvalue is small beside the largest. With `dips`, there is no such eigenvalue: the quadratic
+    is convex, but its other terms make it negative somewhere.
     """
 
-    def __init__(self, eigenvalue: float, dips: bool = False, slight: bool = False) -> None:
+    def __init__(self, eigenvalue: float = 0.0, dips: bool = False, slight: bool = False) -> None:
         self.eigenvalue = eigenvalue
         self.dips = dips
         self.slight = slight
@@ -109,7 +109,7 @@ def _require_semidefinite(smallest: float, largest: float, believed_rows: int = 
     """Raise unless the smallest eigenvalue is nonnegative but for rounding."""
     allowed = max(
         _ROUNDED_SHARE * largest,
-        min(_ROUNDED_SIZE, _ROUNDED_SIZE_SHARE * largest),
+        min(_ROUNDED_SIZE, ROUNDED_SIZE_SHARE * largest),
         min(_BELIEVED_SIZE * believed_rows, _BELIEVED_SHARE * largest),
     )
     if -smallest > allowed:

@@ -2,16 +2,15 @@
 
 If e is built from quotients over one t > 0, then t e has no quotient in it: a constant c becomes c t, a / t becomes
 a, a norm passes through, and any other atom becomes its perspective. That clears norm(a / t - u), weights typed as
-x / sum(x), and t * log(1 + x / t).
+x / sum(x), and t * log(1 + x / t). A negative t is turned first, by a / t = -a / -t.
 """
 
 import cvxpy as cp
 
 from dfp.analysis import atoms
-from dfp.analysis.homogeneity import DEGREE_ONE
 from dfp.analysis.rewrites.contract import Rewrite
 from dfp.analysis.rewrites.patterns import factor_orders, is_inner_product, scaled_by, unpromoted, without_constant
-from dfp.analysis.signs import Signs
+from dfp.analysis.signs import Signed, Signs, with_sign
 from dfp.analysis.tree import Expression, children, flat, nodes, outside_quotients, reshaped, same, varies
 
 _MOST_POWER_ENTRIES = 50  # the perspective of a power takes an atom for each
@@ -19,21 +18,24 @@ _ENTRY_BY_ENTRY = (atoms.Elementwise, atoms.Add, atoms.Neg, atoms.Multiply, atom
 
 
 def norm_over_denominator(node: Expression, signs: Signs) -> Rewrite | None:
-    """norm(a / t - u) -> norm(a - u t) / t"""
+    """norm(a / t - u) -> norm(a - u t) / |t|"""
     if node.args[0].size < 2:
         return None
     scale = _shared_denominator([node])
     if scale is None or scale.size > 1:
         return None
-    numerator = _cleared(node, scale)
-    if numerator is None or not numerator.is_dcp():
+    # Finding the sign can take a solve, so first see whether either would do.
+    numerators = {sign: _cleared(node, scale, sign) for sign in (1, -1)}
+    usable = {sign: numerator for sign, numerator in numerators.items() if numerator is not None and numerator.is_dcp()}
+    sign = signs.proved(scale) if usable else 0
+    if sign not in usable:
         return None
-    sign = signs.proved(scale)
-    if not sign:
-        return None
-    if sign < 0:
-        scale = -scale
-    return Rewrite(numerator / scale, reported=list(filter(atoms.is_quotient, nodes([node], varies))))
+    return Rewrite(
+        usable[sign] / with_sign(scale, sign),
+        needs=[Signed(scale, sign)],
+        implied=_cleared_atoms([node]),
+        reported=list(filter(atoms.is_quotient, nodes([node], varies))),
+    )
 
 
 def common_denominator(node: Expression, signs: Signs) -> Rewrite | None:
@@ -45,10 +47,10 @@ def common_denominator(node: Expression, signs: Signs) -> Rewrite | None:
         return None
     numerator = _cleared(node.args[0], scale)
     denominator = _cleared(node.args[1], scale)
-    if numerator is None or denominator is None or signs.proved(scale) <= 0:
+    if numerator is None or denominator is None:
         return None
     quotient = numerator / denominator
-    return Rewrite(quotient, nonzero=[scale], again=[quotient])
+    return Rewrite(quotient, needs=[Signed(scale, 1)], implied=[node, *_cleared_atoms(node.args)], again=[quotient])
 
 
 def perspective(node: Expression, signs: Signs) -> Rewrite | None:
@@ -61,12 +63,12 @@ def perspective(node: Expression, signs: Signs) -> Rewrite | None:
         if not same(scale, unpromoted(rest)):
             continue
         product = _cleared(function, scale)
-        if product is None or signs.proved(scale) <= 0:
+        if product is None:
             continue
         product = scaled_by(constant, product)
         if is_inner_product(node):
             product = cp.sum(product)
-        return Rewrite(product, nonzero=[scale])
+        return Rewrite(product, needs=[Signed(scale, 1)], implied=_cleared_atoms([function]))
     return None
 
 
@@ -81,13 +83,24 @@ def _shared_denominator(roots: list[Expression]) -> Expression | None:
     return None
 
 
-def _cleared(root: Expression, scale: Expression) -> Expression | None:
-    """scale * root with no quotient over the scale left, or None. A vector scale goes entry by entry."""
+def _cleared_atoms(roots: list[Expression]) -> list[Expression]:
+    """The atoms around the quotients. Each becomes its perspective, which has the same domain."""
+    return list(filter(outside_quotients, nodes(roots, outside_quotients)))
+
+
+def _cleared(root: Expression, denominator: Expression, sign: int = 1) -> Expression | None:
+    """|t| * root with no quotient over t left, for a t of this sign; or None. A vector t goes entry by entry."""
+    scale = with_sign(denominator, sign)
     if not varies(root):
         return _cleared_constant(root, scale)
     products: dict[int, Expression] = {}
     for node in filter(varies, nodes([root], outside_quotients)):
-        product = _cleared_node(node, scale, products)
+        if not atoms.is_quotient(node):
+            product = _cleared_node(node, scale, products)
+        elif node.args[0].shape == node.shape:
+            product = with_sign(node.args[0], sign)
+        else:
+            product = None
         if product is None:
             return None
         products[id(node)] = product
@@ -102,15 +115,12 @@ def _cleared_constant(constant: Expression, scale: Expression) -> Expression:
 
 def _cleared_node(node: Expression, scale: Expression, products: dict[int, Expression]) -> Expression | None:
     """scale * node, given that product for each of its arguments that vary."""
-    if atoms.is_quotient(node):
-        numerator = node.args[0]
-        return numerator if numerator.shape == node.shape else None
     if not children(node):
         return None
     if scale.size > 1 and (node.shape != scale.shape or not isinstance(node, _ENTRY_BY_ENTRY)):
         return None
     args = [_cleared_argument(node, arg, scale, products) for arg in node.args]
-    if atoms.is_linear_atom(node) or isinstance(node, DEGREE_ONE):
+    if atoms.is_linear_atom(node) or atoms.properties(node).homogeneous:
         return node.copy(args)
     build = _PERSPECTIVES[type(node)]
     if build is None:
@@ -123,7 +133,7 @@ def _cleared_argument(
 ) -> Expression:
     if varies(arg):
         return products[id(arg)]
-    if isinstance(node, (atoms.MatMul, atoms.Div, atoms.QuadOverLin)):
+    if atoms.properties(node).degrees:
         return arg  # a constant factor scales with nothing
     return _cleared_constant(arg, scale)
 

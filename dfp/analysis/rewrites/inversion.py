@@ -29,6 +29,7 @@ def invert(difference: Expression, signs: Signs) -> Rewrite | None:
     level = np.zeros(difference.shape)
     slope = np.ones(difference.shape)
     is_nonlinear = False
+    implied = []
     with np.errstate(all="ignore"):
         while True:
             preimage = _preimage(node, level)
@@ -37,18 +38,20 @@ def invert(difference: Expression, signs: Signs) -> Rewrite | None:
             level = preimage.level
             slope = slope * preimage.slope
             is_nonlinear |= not atoms.is_linear_atom(node)
+            if np.all(slope < 0):
+                implied.append(node)  # a floor on its argument, inside its domain, keeps it there
             node = node.args[monotone_position(node)]
     if not is_nonlinear or not np.isfinite([level, slope]).all():
         return None
     if (slope > 0).all():
-        return Rewrite(node - level, dual_factor=1 / slope)
+        return Rewrite(node - level, implied=implied, dual_factor=1 / slope)
     if (slope < 0).all():
-        return Rewrite(level - node, dual_factor=-1 / slope)
+        return Rewrite(level - node, implied=implied, dual_factor=-1 / slope)
     return None
 
 
 def _is_power_of_nonlinear(node: Expression) -> bool:
-    """A cap on a logarithm would lose its domain, so a chain must end in a power of a ratio or a product."""
+    """Only a power of a ratio or a product is worth the inversion."""
     return atoms.exponent(node) is not None and node.args[0].is_nonneg() and not node.args[0].is_affine()
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from dfp.analysis.constants import value_of
+from dfp.analysis.constants import dense, form_matrix
 from dfp.analysis.rewrites.factors import dense_form
 from dfp.analysis.tree import Expression
 from dfp.program.arrays import Array
@@ -32,8 +32,7 @@ class KeptForm:
 
     def refresh(self, exact_at: Array | None = None) -> None:
         """Factor the matrix at its present value. Raises Indefinite."""
-        matrix = value_of(self.matrix)
-        self.form = dense_form(0.5 * (matrix + matrix.T), self.believed, exact_at)
+        self.form = dense_form(dense(form_matrix(self.matrix)), self.believed, exact_at)
         self._store_factor()
 
     def _store_factor(self) -> None:

@@ -52,19 +52,19 @@ def difference_of_logs(node: Expression, signs: Signs) -> Rewrite | None:
     pairs = _opposite_logs(addends)
     if not pairs:
         return None
-    denominators = []
+    implied = []
     merged: dict[int, _Addend] = dict(enumerate(addends))
     for first, second in pairs:
         loss, gain = sorted((addends[first], addends[second]), key=lambda addend: addend.weight)
-        denominators.append(_argument(loss.logarithm))
-        logarithm = cp.log(_argument(gain.logarithm) / denominators[-1])
+        logarithm = cp.log(_argument(gain.logarithm) / _argument(loss.logarithm))
+        implied.append(gain.logarithm)  # a / b > 0 and b > 0 make a > 0
         if gain.logarithm is not gain.node:
             logarithm = cp.sum(logarithm)
         merged[first] = _Addend(gain.weight, logarithm)
         del merged[second]
     terms = [addend.expression for addend in merged.values()]
     total = terms[0] if len(terms) == 1 else atoms.Add(terms)
-    return Rewrite(total, nonnegative=denominators)
+    return Rewrite(total, implied=implied)
 
 
 def _addends(root: Expression) -> list[_Addend]:
@@ -123,17 +123,28 @@ def logs_as_ratios(whole: Expression, signs: Signs, push: int) -> Rewrite | None
     gains: Logs = []
     losses: Logs = []
     others = []
+    implied = []
     for weights, node in combination.terms:
         if _is_plain_log(node):
             gains += _positive_part(weights, node)
             losses += _positive_part(-weights, node)
+            if _is_implied(weights, node):
+                implied.append(node)
         else:
             others.append(weights @ flat(node))
     if not losses or not (gains or holds_quotient(others)):
         return None
     terms = _as_ratios(gains, losses, stands_alone=not others)
     total = atoms.Add([cp.Constant(combination.constant), *terms, *others])
-    return Rewrite(push * total, nonnegative=[loss.node for loss in losses])
+    return Rewrite(push * total, implied=implied)
+
+
+def _is_implied(weights: Array, logarithm: Expression) -> bool:
+    """Whether the argument ends up whole in numerators under logarithms, or is a square, and so stays positive."""
+    if (weights > 0).all():
+        return True
+    argument = _argument(logarithm)
+    return not argument.is_dcp() and convex_root(argument, 2.0) is not None
 
 
 def _positive_part(weights: Array, logarithm: Expression) -> Logs:

@@ -12,7 +12,7 @@ from dfp.analysis import atoms
 from dfp.analysis.rewrites.contract import Rewrite
 from dfp.analysis.rewrites.patterns import scaled_by, unreshaped, without_constant
 from dfp.analysis.rewrites.phases import FreePhases
-from dfp.analysis.signs import Signs
+from dfp.analysis.signs import Signs, with_sign
 from dfp.analysis.tree import Expression
 from dfp.analysis.typed import Typed
 
@@ -52,7 +52,7 @@ class Moduli:
         """An affine expression that equals |affine| under constraints that lose no optimum."""
         sign = signs.proved(affine) if affine.is_real() else 0
         if sign:
-            return Rewrite(sign * affine)
+            return Rewrite(with_sign(affine, sign))
         if self._phases.spend(affine):
             if affine.is_real():
                 return Rewrite(affine, constraints=[affine >= 0])
@@ -60,6 +60,6 @@ class Moduli:
             return Rewrite(real_part, constraints=[cp.imag(affine) == 0, real_part >= 0])
         if affine.is_real() and affine.size == 1 and not self.two_sided:
             self.two_sided = True
-            one_side = self._side * affine
+            one_side = with_sign(affine, self._side)
             return Rewrite(one_side, constraints=[one_side >= 0])
         return None

@@ -31,7 +31,7 @@ def real_part_of_real(node: Expression, signs: Signs) -> Rewrite | None:
 
 
 def entry_of_function(node: Expression, signs: Signs) -> Rewrite | None:
-    """f(v)[i] -> f(v[i]), so that the other entries drop out"""
+    """f(v)[i] -> f(v[i]), so that the other entries drop out, and their domains with them"""
     functions = []
     inner = node.args[0]
     while _is_unary_elementwise(inner) and not inner.is_dcp():
@@ -39,7 +39,7 @@ def entry_of_function(node: Expression, signs: Signs) -> Rewrite | None:
         inner = inner.args[0]
     if not functions:
         return None
-    return Rewrite(_composed(functions, node.copy([inner])))
+    return Rewrite(_composed(functions, node.copy([inner])), implied=functions)
 
 
 def minimum_of_function(node: Expression, signs: Signs) -> Rewrite | None:
@@ -59,7 +59,7 @@ def minimum_of_function(node: Expression, signs: Signs) -> Rewrite | None:
             result = function.copy([result])
         else:
             result = function.copy([result, scalar_factor(function)])
-    return Rewrite(result)
+    return Rewrite(result, implied=_bounded_only_below(functions))
 
 
 def extreme_of_functions(node: Expression, signs: Signs) -> Rewrite | None:
@@ -68,13 +68,21 @@ def extreme_of_functions(node: Expression, signs: Signs) -> Rewrite | None:
     if len(entries) < 2 or node.is_dcp():
         return None
     functions = []
+    copies = []
     while _share_increasing_function(entries):
         functions.append(entries[0])
+        copies += entries
         entries = [max(entry.args, key=varies) for entry in entries]
     if all(map(atoms.is_linear_atom, functions)):
         return None
-    extreme = cp.minimum if isinstance(node, (cp.minimum, cp.min)) else cp.maximum
-    return Rewrite(_composed(functions, extreme(*entries)))
+    if isinstance(node, (cp.minimum, cp.min)):
+        return Rewrite(_composed(functions, cp.minimum(*entries)), implied=_bounded_only_below(copies))
+    return Rewrite(_composed(functions, cp.maximum(*entries)))
+
+
+def _bounded_only_below(functions: list[Expression]) -> list[Expression]:
+    """Those whose domain holds every argument if it holds the least: all increasing atoms that are in the table."""
+    return [function for function in functions if atoms.domain(function) is not None]
 
 
 def _is_unary_elementwise(node: Expression) -> bool:

@@ -7,7 +7,6 @@ that does not simply turn with it.
 
 from typing import NamedTuple
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
@@ -19,8 +18,6 @@ from dfp.analysis.tree import Expression, children, nodes, varies
 from dfp.analysis.typed import Typed
 from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
-
-_MODULI = (cp.abs, atoms.Pnorm, cp.norm1, cp.norm_inf, atoms.QuadOverLin, atoms.QuadForm)
 
 
 class _Part(NamedTuple):
@@ -60,10 +57,12 @@ class FreePhases:
     def spend(self, affine: Expression) -> bool:
         """Use up the phase of each row's group, if each row has a free one to itself."""
         record_reads(self._reads)
-        rows = self._pattern(affine).rows
-        if not arrays.lengths(rows).all():
+        rows, stiff = self._pattern(affine)
+        if stiff.any() or not arrays.lengths(rows).all():
             return False
         groups = self._groups[rows.indices[rows.indptr[:-1]]]
+        if (self._groups[rows.indices] != groups.repeat(arrays.lengths(rows))).any():
+            return False
         if not self._is_free[groups].all() or len(np.unique(groups)) < len(groups):
             return False
         self._is_free[groups] = False
@@ -118,7 +117,9 @@ def _is_curved(node: Expression) -> bool:
 
 
 def _affine_arguments(node: Expression) -> list[_Part]:
-    is_modulus = isinstance(node, _MODULI) or atoms.exponent(node) == 2
+    if not children(node):  # there is no telling what `partial_optimize` or `indicator` does with its variables
+        return [_Part(variable, is_under_modulus=False) for variable in node.variables()]
+    is_modulus = atoms.is_even(node)
     return [
         _Part(arg, is_under_modulus=is_modulus and i == 0, is_one_group=isinstance(node, atoms.QuadForm))
         for i, arg in enumerate(children(node))

@@ -8,8 +8,8 @@ import cvxpy as cp
 from dfp.analysis import atoms
 from dfp.analysis.rewrites.contract import Rewrite
 from dfp.analysis.rewrites.patterns import unpromoted
-from dfp.analysis.signs import Signs
-from dfp.analysis.tree import Expression, reshaped, same, varies
+from dfp.analysis.signs import Signed, Signs
+from dfp.analysis.tree import Expression, nodes, same, varies
 
 
 class _Factor(NamedTuple):
@@ -31,17 +31,17 @@ def cancel_factors(node: Expression, signs: Signs) -> Rewrite | None:
     quotient = _product(above) / _product(below)
     if quotient.shape != node.shape:
         return None
-    return Rewrite(quotient, nonzero=_lost_divisors(factors, below), again=[quotient])
+    # Of an indexed quotient, only the entries that are taken need a denominator that is not zero.
+    indexed = [part.args[0] for part in nodes([node], _is_product_or_quotient) if _is_indexed_quotient(part)]
+    return Rewrite(quotient, implied=indexed, nonzero=_lost_divisors(factors, below), again=[quotient])
 
 
 def concave_product(node: Expression, signs: Signs) -> Rewrite | None:
     """a * b -> square(geo_mean(a, b)), for concave scalars that cannot be negative"""
     if node.size > 1 or not _has_distinct_concave_factors(node):
         return None
-    if not all(signs.proved(factor) > 0 for factor in node.args):
-        return None
     product = cp.square(cp.geo_mean(cp.hstack(node.args)))
-    return Rewrite(reshaped(product, node.shape), product=product)
+    return Rewrite(product, needs=[Signed(factor, 1) for factor in node.args], product=product)
 
 
 def product_as_ratio(node: Expression, signs: Signs) -> Rewrite | None:
@@ -50,7 +50,7 @@ def product_as_ratio(node: Expression, signs: Signs) -> Rewrite | None:
         return None
     for numerator, other in (node.args, node.args[::-1]):
         if signs.is_positive(other) and signs.proved(numerator) > 0:
-            return Rewrite(numerator / cp.inv_pos(other))
+            return Rewrite(numerator / cp.inv_pos(other), needs=[Signed(numerator, 1), Signed(other, 1)])
     return None
 
 
@@ -65,7 +65,7 @@ def _factors(root: Expression) -> list[_Factor]:
     while stack:
         factor = stack.pop()
         node = _entry_as_quotient(factor.node)
-        if not isinstance(node, (atoms.Multiply, atoms.Div)) or not varies(node):
+        if not _is_product_or_quotient(node):
             factors.append(factor)
             continue
         left, right = node.args
@@ -77,13 +77,22 @@ def _factors(root: Expression) -> list[_Factor]:
     return factors
 
 
+def _is_product_or_quotient(node: Expression) -> bool:
+    return isinstance(node, (atoms.Multiply, atoms.Div)) and varies(node)
+
+
+def _is_indexed_quotient(node: Expression) -> bool:
+    if not isinstance(node, atoms.Indexing) or not atoms.is_quotient(node.args[0]):
+        return False
+    numerator, denominator = node.args[0].args
+    return bool(numerator.shape == denominator.shape)
+
+
 def _entry_as_quotient(node: Expression) -> Expression:
     """(a / b)[i] as a[i] / b[i]. Anything else stays."""
-    if not isinstance(node, atoms.Indexing) or not atoms.is_quotient(node.args[0]):
+    if not _is_indexed_quotient(node):
         return node
     numerator, denominator = node.args[0].args
-    if numerator.shape != denominator.shape:
-        return node
     return node.copy([numerator]) / node.copy([denominator])
 
 

@@ -1,46 +1,24 @@
 """The square root of a quadratic that cannot be negative, as a norm.
 
 A sum of squares and semidefinite forms becomes the norm of their stacked factors, which keeps sparsity and
-parameters. Anything else is multiplied out to (x, 1)' M (x, 1), and is a squared norm exactly when M is
-positive semidefinite.
+parameters. Anything else is multiplied out, and its square completed.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from dfp.analysis import atoms
-from dfp.analysis.constants import stored_value, value_of
+from dfp.analysis.constants import form_matrix, value_of
 from dfp.analysis.jacobians import groups
-from dfp.analysis.linear import Columns, Term, expand
+from dfp.analysis.linear import Term, expand
+from dfp.analysis.rewrites.completion import Form, Quadratic, complete_square
 from dfp.analysis.rewrites.factors import Indefinite, factor
 from dfp.analysis.tree import Expression, flat, nodes, reshaped, varies
-from dfp.program import arrays
 
 _MOST_ENTRIES = 500  # of a vector of square roots that has to be taken entry by entry
-
-
-class _Form(NamedTuple):
-    """left' @ matrix @ right"""
-
-    left: Expression
-    matrix: Any
-    right: Expression
-
-    @property
-    def is_square(self) -> bool:
-        """Whether both sides are one vector."""
-        return self.left is self.right
-
-
-class _Quadratic(NamedTuple):
-    """The sum of some forms, some terms in variables, and a constant."""
-
-    forms: list[_Form]
-    linear: list[Term]
-    constant: float
 
 
 def square_root(quadratic: Expression, multiply_out: bool = True) -> Expression | None:
@@ -91,29 +69,37 @@ def _scalar_root(expression: Expression, weights: np.ndarray, multiply_out: bool
     norm = _root_by_factors(quadratic)
     if norm is not None:
         return norm
-    sides = [side for form in quadratic.forms for side in (form.left, form.right)]
-    if multiply_out and all(side.is_affine() and side.is_real() for side in sides):
+    if multiply_out and _is_real_and_affine(quadratic):
         return _root_multiplied_out(quadratic)
     return None
 
 
-def _is_concave(form: _Form) -> bool:
+def _is_real_and_affine(quadratic: Quadratic) -> bool:
+    """Whether the quadratic can be multiplied out over real variables."""
+    parts = [side for form in quadratic.forms for side in (form.left, form.right)]
+    parts += [term.node for term in quadratic.linear]
+    if not all(part.is_affine() and part.is_real() for part in parts):
+        return False
+    return all(variable.is_real() for part in parts for variable in part.variables())
+
+
+def _is_concave(form: Form) -> bool:
     return form.is_square and bool(form.matrix.diagonal().real.max() <= 0)
 
 
-def _as_quadratic(expression: Expression, weights: np.ndarray) -> _Quadratic | None:
+def _as_quadratic(expression: Expression, weights: np.ndarray) -> Quadratic | None:
     """`weights @ expression`, if each of its terms is a variable, a square or a product entry by entry."""
     combination = expand(expression, weights)
-    quadratic = _Quadratic([], [], combination.constant)
+    quadratic = Quadratic([], [], combination.constant)
     for term in combination.terms:
         node = term.node
         if isinstance(node, cp.Variable):
             quadratic.linear.append(term)
         elif _is_square(node):
-            quadratic.forms.append(_Form(node.args[0], _matrix_of_square(term), node.args[0]))
+            quadratic.forms.append(Form(node.args[0], _matrix_of_square(term), node.args[0]))
         elif _is_product_of_vectors(node):
             left, right = node.args
-            quadratic.forms.append(_Form(left, sp.diags_array(term.weights * np.ones(left.size)), right))
+            quadratic.forms.append(Form(left, sp.diags_array(term.weights * np.ones(left.size)), right))
         else:
             return None
     return quadratic
@@ -132,25 +118,28 @@ def _matrix_of_square(term: Term) -> Any:
     """The M that makes the term x' M x, where x is its node's first argument."""
     weights, node = term
     if isinstance(node, atoms.QuadForm):
-        return weights[0] * stored_value(node.args[1])
+        return weights[0] * form_matrix(node.args[1])
     if isinstance(node, atoms.QuadOverLin):
         weights = weights @ groups(node) / value_of(node.args[1]).item()
     return sp.diags_array(weights)
 
 
-def _root_by_factors(quadratic: _Quadratic) -> Expression | None:
+def _root_by_factors(quadratic: Quadratic) -> Expression | None:
     """The norm, if each form is a sum of squares by itself, and there is nothing else but a constant >= 0."""
     forms = quadratic.forms
-    if quadratic.linear or quadratic.constant < 0 or not all(form.is_square for form in forms):
+    if quadratic.linear or quadratic.constant < 0 or not all(map(_may_be_sum_of_squares, forms)):
         return None
     try:
         roots = [factor(form.matrix) for form in forms]
     except Indefinite:
-        if len(forms) == 1 and isinstance(forms[0].left, cp.Variable):
-            raise  # multiplying out would give the same matrix
         return None
     vectors = [_image(root, form.left) for root, form in zip(roots, forms, strict=True) if root.shape[0]]
     return _stacked_norm(vectors, quadratic.constant)
+
+
+def _may_be_sum_of_squares(form: Form) -> bool:
+    """A negative weight on a square is no rounding, however small it is beside the others."""
+    return form.is_square and bool(form.matrix.diagonal().real.min() >= 0)
 
 
 def _image(root: Any, vector: Expression) -> Expression:
@@ -179,32 +168,9 @@ def _length(vector: Expression) -> Expression:
     return cp.norm(vector, 2)
 
 
-def _root_multiplied_out(quadratic: _Quadratic) -> Expression:
-    """norm(R (x, 1)), where R is the factor of the whole quadratic's matrix. Raises Indefinite."""
-    parts = [side for form in quadratic.forms for side in (form.left, form.right)]
-    parts += [term.node for term in quadratic.linear]
-    variables = list({id(variable): variable for part in parts for variable in part.variables()}.values())
-    matrix = _whole_matrix(quadratic, Columns(variables))
-    try:
-        root = factor(matrix)
-    except Indefinite as flaw:
-        factor(matrix[:-1, :-1])  # raises if the quadratic is not even convex
-        raise Indefinite(flaw.eigenvalue, dips=True) from None
-    if root.shape[0] == 0:
-        return _stacked_norm([], 0.0)
-    return cp.norm(root @ cp.hstack([*map(flat, variables), np.ones(1)]), 2)
-
-
-def _whole_matrix(quadratic: _Quadratic, columns: Columns) -> Any:
-    """The symmetric M with the quadratic equal to z' M z, for z = (x, 1)."""
-
-    def matrix_of(affine: Expression) -> Any:
-        return sp.csr_array(columns.affine_map(affine))
-
-    one = arrays.select(np.array([columns.width - 1]), columns.width)
-    total = quadratic.constant * (one.T @ one)
-    for form in quadratic.forms:
-        total = total + matrix_of(form.left).T @ sp.csr_array(form.matrix) @ matrix_of(form.right)
-    for term in quadratic.linear:
-        total = total + one.T @ sp.csr_array(term.weights[None]) @ matrix_of(term.node)
-    return sp.csr_array(total + total.T) / 2
+def _root_multiplied_out(quadratic: Quadratic) -> Expression:
+    """Raises Indefinite."""
+    square = complete_square(quadratic)
+    if square.vector is None:
+        return _stacked_norm([], square.least)
+    return _stacked_norm([square.vector], square.least)

@@ -17,7 +17,6 @@ class _Reciprocal(NamedTuple):
     scale: Expression | None
     denominator: Expression
     new_nodes: list[Expression]  # the power that the denominator is, if it was made here
-    bases: list[Expression]  # of the negative power that it came from
 
 
 def product_with_reciprocal(node: Expression, signs: Signs) -> Rewrite | None:
@@ -28,8 +27,8 @@ def product_with_reciprocal(node: Expression, signs: Signs) -> Rewrite | None:
             continue
         quotient = scaled_by(reciprocal.scale, factor) / reciprocal.denominator
         if is_inner_product(node):
-            return Rewrite(cp.sum(quotient), nonnegative=reciprocal.bases, again=reciprocal.new_nodes)
-        return Rewrite(quotient, nonnegative=reciprocal.bases, again=[*reciprocal.new_nodes, quotient])
+            return Rewrite(cp.sum(quotient), again=reciprocal.new_nodes)
+        return Rewrite(quotient, again=[*reciprocal.new_nodes, quotient])
     return None
 
 
@@ -38,7 +37,7 @@ def reciprocal_as_quotient(node: Expression, signs: Signs) -> Rewrite | None:
     reciprocal = _negative_power(node)
     if reciprocal is None or holds_quotient([node]):
         return None
-    return Rewrite(1 / reciprocal.denominator, nonnegative=reciprocal.bases, again=reciprocal.new_nodes)
+    return Rewrite(1 / reciprocal.denominator, again=reciprocal.new_nodes)
 
 
 def reciprocal_of_quotient(node: Expression, signs: Signs) -> Rewrite | None:
@@ -47,7 +46,7 @@ def reciprocal_of_quotient(node: Expression, signs: Signs) -> Rewrite | None:
     if varies(constant) or not atoms.is_quotient(quotient):
         return None
     numerator, denominator = quotient.args
-    return Rewrite(cp.multiply(constant, denominator) / numerator, nonzero=[denominator])
+    return Rewrite(cp.multiply(constant, denominator) / numerator)
 
 
 def _as_reciprocal(node: Expression) -> _Reciprocal | None:
@@ -56,7 +55,7 @@ def _as_reciprocal(node: Expression) -> _Reciprocal | None:
         numerator, denominator = node.args
         if varies(numerator):
             return None
-        return _Reciprocal(numerator, denominator, [], [])
+        return _Reciprocal(numerator, denominator, [])
     if not is_scaling(node) and not isinstance(node, atoms.Promote):
         return _negative_power(node)
     inner = _as_reciprocal(next(filter(varies, node.args)))
@@ -72,6 +71,6 @@ def _negative_power(node: Expression) -> _Reciprocal | None:
         return None
     base = node.args[0]
     if power == -1:
-        return _Reciprocal(None, base, [], [base])
+        return _Reciprocal(None, base, [])
     denominator = cp.power(base, -power)
-    return _Reciprocal(None, denominator, [denominator], [base])
+    return _Reciprocal(None, denominator, [denominator])

@@ -1,4 +1,4 @@
-"""Applies rules from the leaves up, and remembers the user's own expression behind each result."""
+"""Applies rules from the leaves up, enforces their contracts, and remembers what the user typed."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,11 +8,11 @@ import cvxpy as cp
 
 from dfp._budget import check_time
 from dfp.analysis.constants import recording_reads
-from dfp.analysis.rewrites.contract import Drawdown, Rewrite, Rule
+from dfp.analysis.rewrites.contract import Difference, Drawdown, DroppedDomain, Rewrite, Rule
 from dfp.analysis.rewrites.factors import Indefinite
 from dfp.analysis.rewrites.kept_forms import KeptForm
 from dfp.analysis.signs import Signs
-from dfp.analysis.tree import Expression, outside_quotients, transform, varies
+from dfp.analysis.tree import Expression, outside_quotients, reshaped, transform, varies
 
 Rules = Sequence[tuple[Any, Rule]]  # each with the class, or the classes, of the nodes that it takes
 
@@ -59,24 +59,26 @@ class Rewriter:
         return transform(root, lambda node, old: self._apply_among([rule], node, old), enter=outside_quotients)
 
     def attempt(self, rule: Rule, node: Expression, source: Expression | None = None) -> Rewrite | None:
-        """Apply one rule to one node, and take on its terms. Messages will show `source` for the result."""
-        try:
-            with recording_reads() as reads:
-                rewrite = rule(node, self.signs)
-        except Indefinite as flaw:
-            self.indefinite.append((node, flaw))
-            return None
-        if rewrite is None:
-            return None
-        self._take_terms(rewrite, reads)
+        """Apply one rule to one node, if its contract can be met. Messages will show `source` for the result."""
+        with recording_reads() as reads:
+            rewrite = self._propose(rule, node)
+            if rewrite is None or rewrite.expression.size != node.size:
+                return None
+            difference = Difference(node, rewrite)
+            if any(self.signs.proved(need.node) != need.sign for need in difference.needed_signs()):
+                return None
+            self._impose(difference.dropped_domain())
+        self.domain += rewrite.constraints
+        # A kept form is factored afresh whenever its matrix changes.
+        refreshed = rewrite.kept.matrix if rewrite.kept else None
+        self.uses_parameters |= any(read is not refreshed for read in reads)
         self._take_notes(rewrite)
         if source is not None:
             if rewrite.quotient is not None:
                 self.trace(rewrite.quotient, source)
             self.trace(rewrite.expression, source)
-        if rewrite.again:
-            return replace(rewrite, expression=self._offer_again(rewrite))
-        return rewrite
+        result = self._offer_again(rewrite) if rewrite.again else rewrite.expression
+        return replace(rewrite, expression=self.trace(reshaped(result, node.shape), result))
 
     def typed(self, node: Expression) -> Expression:
         """The user's own expression behind a rewritten one."""
@@ -114,16 +116,21 @@ class Rewriter:
 
         return transform(rewrite.expression, offer, enter=varies)
 
-    def _take_terms(self, rewrite: Rewrite, reads: list[Expression]) -> None:
-        """Keep the domain that the rewrite drops, and note the parameters that it read."""
-        for argument in rewrite.nonnegative:
-            if not argument.is_nonneg() and argument.is_concave():
+    def _propose(self, rule: Rule, node: Expression) -> Rewrite | None:
+        try:
+            return rule(node, self.signs)
+        except Indefinite as flaw:
+            self.indefinite.append((node, flaw))
+            return None
+
+    def _impose(self, dropped: DroppedDomain) -> None:
+        """Keep a dropped domain. A convex constraint costs less than a proof. Any other is a last resort."""
+        for argument in dropped.nonnegative:
+            if argument.is_concave() or self.signs.plain(argument) <= 0:
+                self._results.setdefault(id(argument), argument)  # it has been rewritten already
                 self.domain.append(argument >= 0)
-        self.domain += rewrite.constraints
-        self.nonzero += rewrite.nonzero
-        # A kept form is factored afresh whenever its matrix changes.
-        refreshed = rewrite.kept.matrix if rewrite.kept else None
-        self.uses_parameters |= any(read is not refreshed for read in reads)
+        self.domain += dropped.constraints
+        self.nonzero += dropped.nonzero
 
     def _take_notes(self, rewrite: Rewrite) -> None:
         """Keep what the lowering and the report need to know of the rewrite."""

@@ -1,5 +1,6 @@
 """Rules for roots and powers. The p-th root of a convex function of degree p that is never negative is convex."""
 
+from dataclasses import replace
 from fractions import Fraction
 
 import cvxpy as cp
@@ -10,8 +11,8 @@ from dfp.analysis.linear import expand
 from dfp.analysis.rewrites.contract import Rewrite
 from dfp.analysis.rewrites.factors import Indefinite
 from dfp.analysis.rewrites.quadratics import square_root
-from dfp.analysis.signs import Signs
-from dfp.analysis.tree import Expression, flat, nodes, reshaped, varies
+from dfp.analysis.signs import Signs, with_sign
+from dfp.analysis.tree import Expression, flat, reshaped, varies
 from dfp.program.functions import is_even_power
 
 _LARGEST_DENOMINATOR = 1000  # of the fraction that an exponent such as 1 / 3 is taken to be
@@ -26,7 +27,7 @@ def root_of_powers(node: Expression, signs: Signs) -> Rewrite | None:
     root = convex_root(node.args[0], degree)
     if root is None:
         return None
-    return Rewrite(root, constraints=_domains_of_powers(node, degree))
+    return Rewrite(root, implied=[node])
 
 
 def ratio_of_powers(node: Expression, signs: Signs) -> Rewrite | None:
@@ -43,16 +44,11 @@ def ratio_of_powers(node: Expression, signs: Signs) -> Rewrite | None:
     if denominator is None:
         return None
     line = _inside_modulus(denominator) if is_even_power(power) else None
-    if line is not None:
-        return _even_power_over_line(node, numerator, denominator, line, power, signs)
-    return _power_of_quotient(numerator / denominator, power, _domains_of_powers(node, power))
-
-
-def _domains_of_powers(root: Expression, power: float) -> list[cp.Constraint]:
-    if is_even_power(power):
-        return []
-    bases = [node.args[0] for node in nodes([root], varies) if atoms.exponent(node) == power]
-    return [base >= 0 for base in bases if not base.is_nonneg()]
+    if line is None:
+        rewrite = _power_of_quotient(numerator / denominator, power)
+    else:
+        rewrite = _even_power_over_line(numerator, denominator, line, power, signs)
+    return replace(rewrite, implied=[node])  # a root is zero just where its power is
 
 
 def _leading_power(node: Expression) -> float:
@@ -62,12 +58,12 @@ def _leading_power(node: Expression) -> float:
     return power or 2.0
 
 
-def _power_of_quotient(quotient: Expression, power: float, constraints: list[cp.Constraint]) -> Rewrite:
-    return Rewrite(cp.power(quotient, power), constraints=constraints, quotient=quotient, again=[quotient])
+def _power_of_quotient(quotient: Expression, power: float) -> Rewrite:
+    return Rewrite(cp.power(quotient, power), quotient=quotient, again=[quotient])
 
 
 def _even_power_over_line(
-    node: Expression, numerator: Expression, modulus: Expression, line: Expression, power: float, signs: Signs
+    numerator: Expression, modulus: Expression, line: Expression, power: float, signs: Signs
 ) -> Rewrite:
     """(n / |b|) ** p, for an even p and an affine b. The power makes the modulus needless."""
     affine = _inside_modulus(numerator)
@@ -75,11 +71,11 @@ def _even_power_over_line(
         return Rewrite(cp.power(affine / line, int(power)))
     sign = signs.proved(line)
     if sign:
-        return _power_of_quotient(numerator / atoms.NonnegWrap(sign * line), power, [])
+        return _power_of_quotient(numerator / atoms.NonnegWrap(with_sign(line, sign)), power)
     vector = _inside_norm(numerator)
     if power == 2 and vector is not None:
         return Rewrite(cp.sum_squares(vector / line))
-    return _power_of_quotient(numerator / modulus, power, [])
+    return _power_of_quotient(numerator / modulus, power)
 
 
 def convex_root(node: Expression, power: float) -> Expression | None:

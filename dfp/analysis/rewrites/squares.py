@@ -7,14 +7,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from dfp.analysis import atoms
-from dfp.analysis.constants import dense, stored_value
+from dfp.analysis.constants import dense, form_matrix
 from dfp.analysis.linear import affine_map
 from dfp.analysis.rewrites.contract import Rewrite
 from dfp.analysis.rewrites.factors import Indefinite, dense_form, factor, is_sparse
 from dfp.analysis.rewrites.kept_forms import KeptForm
 from dfp.analysis.rewrites.quadratics import square_root
 from dfp.analysis.signs import Signs
-from dfp.analysis.tree import Expression, flat, reshaped, varies
+from dfp.analysis.tree import Expression, flat, varies
 from dfp.program.quadratic_form import QuadraticForm
 
 _FEWEST_ROWS_TO_KEEP = 12  # of a constant matrix
@@ -34,21 +34,19 @@ def form_as_squares(node: Expression, signs: Signs) -> Rewrite | None:
     believed = isinstance(matrix, cp.psd_wrap)
     try:
         if _is_meant_concave(matrix, entries):
-            return Rewrite(reshaped(-_sum_of_squares(vector, -entries, believed), node.shape))
+            return Rewrite(-_sum_of_squares(vector, -entries, believed))
         if not _is_worth_keeping(vector, matrix, entries):
-            return Rewrite(reshaped(_sum_of_squares(vector, entries, believed), node.shape))
-        entries = dense(entries)
-        if matrix.parameters():
-            entries = 0.5 * (entries + entries.T)
-        kept = KeptForm(flat(vector), matrix, believed, dense_form(entries, believed))
+            return Rewrite(_sum_of_squares(vector, entries, believed))
+        kept = KeptForm(flat(vector), matrix, believed, dense_form(dense(entries), believed))
     except Indefinite:
-        return None
-    return Rewrite(reshaped(cp.sum_squares(kept.image), node.shape), kept=kept)
+        # Without the declaration, DCP sees that the form is neither convex nor concave.
+        return Rewrite(cp.quad_form(vector, entries)) if believed else None
+    return Rewrite(cp.sum_squares(kept.image), kept=kept)
 
 
 def _entries(matrix: Expression) -> Any:
     """The matrix's value, made sparse if it is fixed and mostly zero."""
-    entries = stored_value(matrix)
+    entries = form_matrix(matrix)
     if sp.issparse(entries) or matrix.parameters():
         return entries
     if np.count_nonzero(entries) <= _SPARSE_DENSITY * entries.size + len(entries):
@@ -86,8 +84,8 @@ def tall_as_form(node: Expression, signs: Signs) -> Rewrite | None:
     if kept is None:
         return None
     if is_squares:
-        return Rewrite(reshaped(cp.quad_over_lin(kept.image, node.args[1]), node.shape), kept=kept)
-    return Rewrite(reshaped(cp.norm(kept.image, 2), node.shape), kept=kept)
+        return Rewrite(cp.quad_over_lin(kept.image, node.args[1]), kept=kept)
+    return Rewrite(cp.norm(kept.image, 2), kept=kept)
 
 
 def _is_tall(vector: Expression) -> bool:
@@ -128,4 +126,4 @@ def root_of_quadratic(node: Expression, signs: Signs) -> Rewrite | None:
     norm = square_root(node.args[0])
     if norm is None:
         return None
-    return Rewrite(norm)
+    return Rewrite(norm, implied=[node])

@@ -8,7 +8,7 @@ import numpy as np
 
 from dfp._budget import check_time
 from dfp.analysis import atoms
-from dfp.analysis.constants import value_of
+from dfp.analysis.constants import dense, form_matrix, value_of
 from dfp.analysis.jacobians import broadcast_entries, groups, jacobians, offset, scale_factors, selected_entries
 from dfp.analysis.tree import Expression, nodes, varies
 from dfp.forms.graph import rows
@@ -58,13 +58,9 @@ class GraphBuilder:
 
         `box` is the variables' lower bounds, their upper bounds, and which of them are whole.
         """
-        width = self._tape.width
-        matrix = arrays.stack([arrays.empty(width), *rows, *self._tape.domain], width)
-        equal = np.pad(equal, (0, matrix.shape[0] - len(equal)))
-        cost = arrays.to_vector(arrays.widen(objective, width))
-        graph = Graph(self._tape.layers(), cost, matrix, equal, *box)
-        is_variable = np.arange(width) <= self.size
-        used = graph.beneath(is_variable | (cost != 0) | arrays.used_columns(width, matrix))
+        graph = self._tape.graph(objective, rows, equal, box)
+        is_variable = np.arange(graph.width) <= self.size
+        used = graph.beneath(is_variable | (graph.objective != 0) | arrays.used_columns(graph.width, graph.rows))
         if used.all():
             return graph
         return graph.on_columns(used)
@@ -190,7 +186,7 @@ class GraphBuilder:
         """A weighted sum of squares along the eigenvectors."""
         if varies(node.args[1]):
             raise Unsupported(node)
-        values, vectors = np.linalg.eigh(value_of(node.args[1]))
+        values, vectors = np.linalg.eigh(dense(form_matrix(node.args[1])))
         coordinates = rows.product(vectors.conj().T, self._argument(node))
         return rows.product(values[None], self._tape.squares(coordinates))
 
@@ -229,12 +225,16 @@ class GraphBuilder:
 
     def _geo_mean(self, node: Expression) -> Matrix:
         _require_scalar(node)
-        logarithms = self._function(node, functions.LOG)
+        weighted = arrays.take(self._real_argument(node), atoms.weighted_entries(node))
+        logarithms = self._tape.function(functions.LOG, weighted)
         return self._tape.function(functions.EXP, rows.product(np.array(node.w, float)[None], logarithms))
 
     def _inner_product(self, node: Expression) -> Matrix:
         _require_scalar(node)
-        products = self._tape.product(self._real_argument(node), self._known(node.args[1]))
+        factors = [self._known(arg) for arg in node.args]
+        if any(map(rows.is_complex, factors)):
+            raise Unsupported(node)
+        products = self._tape.product(*factors)
         return rows.product(np.ones((1, products.shape[0])), products)
 
     def _unsupported(self, node: Expression) -> Matrix:

@@ -1,6 +1,7 @@
 """The nodes of an expression graph, recorded as they are made. Each operation takes affine forms and gives some."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,8 @@ from dfp.forms.graph import rows
 from dfp.program import arrays, functions
 from dfp.program.arrays import Array, Matrix
 from dfp.program.functions import Function
-from dfp.program.graph import Forms, Layer, Operation
+from dfp.program.graph import Forms, Graph, Layer, Operation
+from dfp.verify.enclosures import enclose
 
 
 class _LayerKey(NamedTuple):
@@ -37,6 +39,15 @@ class _Quotient(NamedTuple):
     row: int
 
 
+class _LogOfRatio(NamedTuple):
+    """`nodes` are the logarithms of `argument`, a ratio of two parts with no negative coefficient."""
+
+    nodes: Matrix
+    argument: Matrix
+    numerators: Matrix
+    denominators: Matrix
+
+
 class Tape:
     """Column 0 is the constant 1. `domain` holds forms that the nodes need to be nonnegative."""
 
@@ -45,22 +56,27 @@ class Tape:
         self._depths = [0]  # of each column
         self._nodes: dict[_LayerKey, list[_Nodes]] = defaultdict(list)
         self._quotients: dict[int, _Quotient] = {}  # by column
+        self._logs_of_ratios: list[_LogOfRatio] = []
 
     @property
     def width(self) -> int:
         """The number of columns so far."""
         return len(self._depths)
 
-    def layers(self) -> tuple[Layer, ...]:
-        """The nodes in layers, each after those that it is made from."""
-        layers = []
-        for key in sorted(self._nodes, key=lambda key: key.depth):
-            batches = self._nodes[key]
-            columns = np.concatenate([batch.columns for batch in batches])
-            by_position = zip(*(batch.args for batch in batches), strict=True)
-            args = tuple(Forms(arrays.stack(parts, self.width)) for parts in by_position)
-            layers.append(Layer(key.operation, columns, args, key.function, key.largest_count))
-        return tuple(layers)
+    def graph(self, objective: Matrix, constraints: list[Matrix], equal: Array, box: tuple[Array, ...]) -> Graph:
+        """The graph of all the nodes, with rows for their domains after the constraints. This ends the recording.
+
+        log(n / d) bounds far better as log(n) - log(d). But both parts may be negative, so that waits for the box.
+        """
+        graph = self._assemble(objective, constraints, equal, box, [])
+        if not self._logs_of_ratios:
+            return graph
+        with np.errstate(all="ignore"):
+            lowest = enclose(graph, graph.lower[:, None], graph.upper[:, None]).low[:, 0]
+        splits = [log for log in self._logs_of_ratios if _has_positive_parts(log, lowest)]
+        if not splits:
+            return graph
+        return self._assemble(objective, constraints, equal, box, splits)
 
     def new_columns(self, count: int, depth: int = 0) -> Matrix:
         """A form for each of some fresh columns."""
@@ -117,24 +133,51 @@ class Tape:
         totals = rows.add(rows.scaled(numerators, forms.data[varying]), rows.scaled(denominators, constants))
         # Turn both signs where the denominator is written negative.
         signs = np.where(arrays.row_sum(denominators, denominators.data > 0) == 0, -1.0, 1.0)
-        logarithm = self._log_of_ratio(rows.scaled(totals, signs), rows.scaled(denominators, signs), constants)
-        if logarithm is None:
-            return self.function(functions.LOG, forms)
-        return logarithm
-
-    def _log_of_ratio(self, totals: Matrix, denominators: Matrix, levels: Array) -> Matrix | None:
-        """log(t / d) = log(c) + log(1 + (t / c - d) / d) for any c > 0: the level given, or else t / d at 0."""
-        total_constants = arrays.constant_terms(totals)
-        denominator_constants = arrays.constant_terms(denominators)
-        from_origin = (levels <= 0) & (total_constants > 0) & (denominator_constants > 0)
-        levels = np.divide(total_constants, denominator_constants, out=levels.copy(), where=from_origin)
+        totals = rows.scaled(totals, signs)
+        denominators = rows.scaled(denominators, signs)
+        levels = _levels(totals, denominators, constants)
         if (levels > 0).all():
+            # log(t / d) = log(c) + log(1 + (t / c - d) / d), for any c > 0 and either sign of d.
             totals = rows.scaled(totals, 1 / levels)
             ratio = self._record(Operation.LOG_RATIO, [rows.subtract(totals, denominators), denominators, totals])
             return rows.add(ratio, rows.constants(np.log(levels)))
+        logarithms = self.function(functions.LOG, forms)
         if (totals.data > 0).all() and (denominators.data > 0).all():
-            return rows.subtract(self.function(functions.LOG, totals), self.function(functions.LOG, denominators))
-        return None
+            self._logs_of_ratios.append(_LogOfRatio(logarithms, forms, totals, denominators))
+        return logarithms
+
+    def _assemble(
+        self,
+        objective: Matrix,
+        constraints: list[Matrix],
+        equal: Array,
+        box: tuple[Array, ...],
+        splits: list[_LogOfRatio],
+    ) -> Graph:
+        """The graph, with log(n) - log(d) wherever one of the `splits` was used."""
+        differences = [self._split(log) for log in splits]
+        substitution = _substitution([log.nodes for log in splits], differences, self.width)
+
+        def finish(parts: Sequence[Matrix]) -> Matrix:
+            matrix = arrays.stack([arrays.empty(self.width), *parts], self.width)
+            return matrix if substitution is None else arrays.product(matrix, substitution)
+
+        layers = []
+        for key in sorted(self._nodes, key=lambda key: key.depth):
+            batches = self._nodes[key]
+            columns = np.concatenate([batch.columns for batch in batches])
+            args = tuple(Forms(finish(parts)) for parts in zip(*(batch.args for batch in batches), strict=True))
+            layers.append(Layer(key.operation, columns, args, key.function, key.largest_count))
+        matrix = finish([*constraints, *self.domain])
+        equal = np.pad(equal, (0, matrix.shape[0] - len(equal)))
+        return Graph(tuple(layers), arrays.to_vector(finish([objective])), matrix, equal, *box)
+
+    def _split(self, log: _LogOfRatio) -> Matrix:
+        """log(n) - log(d), whose domain takes the place of that of log(n / d)."""
+        self.domain = [forms for forms in self.domain if forms is not log.argument]
+        return rows.subtract(
+            self.function(functions.LOG, log.numerators), self.function(functions.LOG, log.denominators)
+        )
 
     def _record(
         self, operation: Operation, args: list[Matrix], function: Function | None = None, largest_count: float = 1.0
@@ -150,3 +193,28 @@ class Tape:
             forms = self.new_columns(args[0].shape[0], depth)
         self._nodes[key].append(_Nodes(forms.indices, args))
         return forms
+
+
+def _levels(totals: Matrix, denominators: Matrix, constants: Array) -> Array:
+    """A typical value of each total over its denominator: the constant given, or else their ratio at 0."""
+    total_constants = arrays.constant_terms(totals)
+    denominator_constants = arrays.constant_terms(denominators)
+    from_origin = (constants <= 0) & (total_constants > 0) & (denominator_constants > 0)
+    return np.divide(total_constants, denominator_constants, out=constants.astype(float), where=from_origin)
+
+
+def _has_positive_parts(log: _LogOfRatio, lowest: Array) -> bool:
+    """A ratio under a logarithm is positive, so if either part cannot be negative, neither is."""
+    numerators = arrays.widen(log.numerators, len(lowest)) @ lowest
+    denominators = arrays.widen(log.denominators, len(lowest)) @ lowest
+    return bool(((numerators >= 0) | (denominators >= 0)).all())
+
+
+def _substitution(nodes: list[Matrix], replacements: list[Matrix], width: int) -> Matrix | None:
+    """The matrix that, on the right of some forms, puts the replacements in place of the nodes."""
+    if not nodes:
+        return None
+    columns = rows.stack(nodes).indices
+    order = np.arange(width)
+    order[columns] = width + np.arange(len(columns))
+    return arrays.take(arrays.stack([arrays.select(np.arange(width), width), *replacements], width), order)

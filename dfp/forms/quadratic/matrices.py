@@ -8,9 +8,10 @@ import scipy.sparse as sp
 
 from dfp._budget import check_time
 from dfp.analysis import atoms
-from dfp.analysis.constants import stored_value, value_of
-from dfp.analysis.linear import Columns, Term, expand
-from dfp.analysis.tree import Expression, varies
+from dfp.analysis.constants import form_matrix, value_of
+from dfp.analysis.linear import Term, expand
+from dfp.analysis.tree import Expression, nodes, varies
+from dfp.forms.quadratic.origin import CentredColumns
 from dfp.program import arrays
 from dfp.program.arrays import Array
 
@@ -29,7 +30,16 @@ def is_quadratic_atom(node: Expression) -> bool:
     return atoms.exponent(node) == 2
 
 
-def quadratic_matrix(expression: Expression, columns: Columns, weights: Array | None = None) -> Any:
+def affine_parts(roots: list[Expression]) -> list[Expression]:
+    """The affine expressions that are squared or multiplied together in these."""
+    parts = []
+    for node in nodes(roots, varies):
+        if is_quadratic_atom(node) or isinstance(node, cp.abs) or atoms.is_euclidean_norm(node):
+            parts += [arg for arg in node.args if varies(arg) and arg.is_affine()]
+    return parts
+
+
+def quadratic_matrix(expression: Expression, columns: CentredColumns, weights: Array | None = None) -> Any:
     """The matrix of the real part of a scalar, or of `weights @ expression`. Raises NotQuadratic."""
     if weights is None:
         weights = np.ones(1)
@@ -42,11 +52,11 @@ def quadratic_matrix(expression: Expression, columns: Columns, weights: Array | 
     return sum(parts[1:], parts[0])
 
 
-def _constant_row(columns: Columns) -> Any:
+def _constant_row(columns: CentredColumns) -> Any:
     return arrays.select(np.array([columns.width - 1]), columns.width)
 
 
-def _matrix_of_term(term: Term, columns: Columns) -> Any:
+def _matrix_of_term(term: Term, columns: CentredColumns) -> Any:
     check_time()
     weights, node = term
     if isinstance(node, cp.real):
@@ -59,12 +69,12 @@ def _matrix_of_term(term: Term, columns: Columns) -> Any:
     raise NotQuadratic
 
 
-def _of_form(node: Expression, weights: Array, columns: Columns) -> Any:
+def _of_form(node: Expression, weights: Array, columns: CentredColumns) -> Any:
     """A form on the problem's only variable is its own matrix, with a border of zeros."""
     vector = node.args[0]
-    matrix = stored_value(node.args[1])
+    matrix = form_matrix(node.args[1])
     is_whole = isinstance(vector, cp.Variable) and vector.is_real() and vector.size == columns.width - 1
-    if not is_whole or np.iscomplexobj(matrix):
+    if not is_whole or columns.origin.any() or np.iscomplexobj(matrix):
         return _sandwich(vector, weights[0] * matrix, vector, columns)
     if weights[0] != 1:
         matrix = weights[0].real * matrix
@@ -73,19 +83,19 @@ def _of_form(node: Expression, weights: Array, columns: Columns) -> Any:
     return np.pad(matrix, (0, 1))
 
 
-def _of_product(node: Expression, weights: Array, columns: Columns) -> Any:
+def _of_product(node: Expression, weights: Array, columns: CentredColumns) -> Any:
     left, right = node.args
     if left.is_complex():
         left = cp.conj(left)  # undoes the conjugate that a form takes
     return _sandwich(left, _diagonal(weights, left), right, columns)
 
 
-def _of_sum_of_squares(node: Expression, weights: Array, columns: Columns) -> Any:
+def _of_sum_of_squares(node: Expression, weights: Array, columns: CentredColumns) -> Any:
     vector, divisor = node.args
     return _sandwich(vector, _diagonal(weights / value_of(divisor).item(), vector), vector, columns)
 
 
-def _of_square(node: Expression, weights: Array, columns: Columns) -> Any:
+def _of_square(node: Expression, weights: Array, columns: CentredColumns) -> Any:
     base = node.args[0]
     if isinstance(base, cp.abs) or atoms.is_euclidean_norm(base):
         base = base.args[0]
@@ -106,7 +116,7 @@ def _diagonal(weights: Array, vector: Expression) -> Any:
     return sp.diags_array(weights * np.ones(vector.size))
 
 
-def _sandwich(left: Expression, middle: Any, right: Expression, columns: Columns) -> Any:
+def _sandwich(left: Expression, middle: Any, right: Expression, columns: CentredColumns) -> Any:
     """The matrix of the real part of left^H @ middle @ right."""
     if not (left.is_affine() and right.is_affine()):
         raise NotQuadratic

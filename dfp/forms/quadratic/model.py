@@ -1,7 +1,7 @@
 """One quadratic over another, read off the user's expressions as matrices over z = (x, 1).
 
-A complex variable has its real parts first, and then its imaginary ones. A ratio of two norms, and a comparison of
-two, are squared.
+x is measured from an origin near the problem's centre. A complex variable has its real parts first, and then its
+imaginary ones. A ratio of two norms, and a comparison of two, are squared.
 """
 
 from typing import Any
@@ -13,12 +13,13 @@ import scipy.sparse as sp
 from dfp.analysis import atoms
 from dfp.analysis.constants import value_of
 from dfp.analysis.cvxpy_state import is_unrestricted
-from dfp.analysis.linear import Columns, expand, split_point
+from dfp.analysis.linear import expand, split_point
 from dfp.analysis.outer import peel
 from dfp.analysis.rewrites.patterns import without_constant
 from dfp.analysis.tree import Expression, nodes, varies
 from dfp.analysis.typed import Typed
-from dfp.forms.quadratic.matrices import NotQuadratic, is_quadratic_atom, quadratic_matrix
+from dfp.forms.quadratic.matrices import NotQuadratic, affine_parts, is_quadratic_atom, quadratic_matrix
+from dfp.forms.quadratic.origin import CentredColumns
 from dfp.program.arrays import Array
 from dfp.program.quadratic_ratio import QuadraticRatio
 
@@ -52,7 +53,7 @@ class QuadraticModel(Typed):
 
         self._equations = list(filter(_is_linear_equation, self.constraints))
         self._quadratic = _quadratic_constraint(self.constraints)
-        self._columns = Columns(self.variables)
+        self._columns = CentredColumns(self.variables, self._affine_parts())
         squares = _both_squared(quotient.args)
         self._is_root = squares is not None
         self.program = self._lower(*(squares or quotient.args))
@@ -78,7 +79,7 @@ class QuadraticModel(Typed):
 
     def values(self, x: Array) -> dict[int, Any]:
         """The user's variables at a point of the program, by id."""
-        return split_point(self.variables, x)
+        return split_point(self.variables, x + self._columns.origin)
 
     def duals(self, x: Array, slope: float) -> dict[int, Any]:
         """The multipliers of real constraints by id, by least squares. `slope` is that of `function`."""
@@ -100,6 +101,9 @@ class QuadraticModel(Typed):
                 part = np.maximum(part, 0.0)
             duals[constraint.id] = part.reshape(constraint.shape, order="F")
         return duals
+
+    def _affine_parts(self) -> list[Expression]:
+        return affine_parts(self.roots) + [equation.expr for equation in self._equations]
 
     def _lower(self, numerator: Expression, denominator: Expression) -> QuadraticRatio:
         """The matrices. That of the quadratic constraint is G with z' G z >= 0, or = 0, just where it holds."""

@@ -1,4 +1,4 @@
-"""Graph forms of dfp's own, for the atoms that CVXPY would compile at a cost."""
+"""Graph forms of dfp's own, for the atoms that CVXPY would compile at a cost, and for trees too deep for it."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,10 @@ import cvxpy as cp
 from dfp.analysis import atoms
 from dfp.analysis.model import Model
 from dfp.analysis.rewrites.kept_forms import KeptForm
-from dfp.analysis.tree import Expression, children, flat, reshaped, transform, with_arguments
+from dfp.analysis.signs import declared_sign, signed_variable
+from dfp.analysis.tree import Expression, children, flat, reshaped, transform, varies, waypoints, with_arguments
+
+_MOST_LEVELS = 96  # of a tree for CVXPY to compile, which it does by recursion
 
 
 class FormCone(NamedTuple):
@@ -22,7 +25,8 @@ class Substitutes:
 
     def __init__(self, model: Model) -> None:
         rewriter = model.rewriter
-        self._is_needed = bool(rewriter.kept or rewriter.drawdowns or model.parameters)
+        self._is_needed = bool(rewriter.kept or rewriter.drawdowns or model.parameters or model.is_deep)
+        self._cuts = _cuts(model)
         self._kept_by_image = {id(kept.image): kept for kept in rewriter.kept}
         self._steps_by_fall = {id(drawdown.fall): drawdown.steps for drawdown in rewriter.drawdowns}
         self._results: dict[int, Expression] = {}
@@ -42,11 +46,19 @@ class Substitutes:
     def _substitute(self, node: Expression, old: Expression) -> Expression:
         if id(old) in self._steps_by_fall:
             return self._drawdown(node, self._steps_by_fall[id(old)])
+        if id(old) in self._cuts and varies(node) and node.is_affine() and node.is_real():
+            return self._cut(node)
         if isinstance(node, cp.sum_largest) and node.args[0].ndim > 1 and node.shape == ():
             return cp.sum_largest(flat(node.args[0]), node.k)  # CVXPY trips over a matrix that has a value
         if children(old) and id(old.args[0]) in self._kept_by_image:
             return self._measured_by_form(node, self._kept_by_image[id(old.args[0])])
         return node
+
+    def _cut(self, node: Expression) -> Expression:
+        """A variable that equals an affine stretch of a long recurrence."""
+        variable = signed_variable(node.shape, declared_sign(node))
+        self.constraints.append(variable == node)
+        return variable
 
     def _drawdown(self, node: Expression, steps: Expression) -> Expression:
         """One row for each step, where a running sum and a running maximum take three, and two columns."""
@@ -67,3 +79,13 @@ class Substitutes:
         self.constraints.append(cone)
         self.cones.append(FormCone(cone, kept))
         return reshaped(epigraph, node.shape)
+
+
+def _cuts(model: Model) -> set[int]:
+    """The ids of the nodes at which to cut the model's trees."""
+    if not model.is_deep:
+        return set()
+    roots = [model.core]
+    roots += [arg for constraint in [*model.lifted, *model.implied] for arg in constraint.args]
+    roots += [part for quotient in model.quotients for part in (quotient.numerator, quotient.denominator)]
+    return set(map(id, waypoints(roots, _MOST_LEVELS)))
