@@ -151,11 +151,19 @@ def test_bad_options(options, error, words):
         problem.solve(method="dfp", **options)
 
 
-def test_algorithm_that_does_not_fit():
-    with pytest.raises(ValueError, match="'branch-and-bound', 'fixed-point'"):
-        dfp.solve(cp.Maximize(x / y + y / x), algorithm="dinkelbach")
-    with pytest.raises(ValueError, match="'charnes-cooper', 'dinkelbach'"):
-        dfp.solve(cp.Maximize(cp.sqrt(x) / y), algorithm="simplex")
+@pytest.mark.parametrize(
+    ("objective", "algorithm", "fitting"),
+    [
+        (cp.Maximize(x / y + y / x), "dinkelbach", ["branch-and-bound", "fixed-point"]),
+        (cp.Maximize(cp.sqrt(x) / y), "simplex", ["charnes-cooper", "dinkelbach"]),
+    ],
+    ids=["several ratios", "a curved ratio"],
+)
+def test_an_algorithm_that_does_not_fit_is_told_which_do(objective, algorithm, fitting):
+    with pytest.raises(ValueError, match="does not fit") as caught:
+        dfp.solve(objective, algorithm=algorithm)
+    for name in fitting:
+        assert repr(name) in str(caught.value)
 
 
 def test_not_a_problem():

@@ -103,6 +103,7 @@ class QuadraticModel(Typed):
         return duals
 
     def _affine_parts(self) -> list[Expression]:
+        """All that moves with the origin, and should stay small."""
         return affine_parts(self.roots) + [equation.expr for equation in self._equations]
 
     def _lower(self, numerator: Expression, denominator: Expression) -> QuadraticRatio:

@@ -27,8 +27,8 @@ class CentredColumns(Columns):
         super().__init__(variables)
         self._maps: dict[int, tuple[Expression, Any]] = {}  # by `id`, from the user's origin
         self.origin = np.zeros(self.width - 1)
-        # A square of the only variable is centred already.
-        if not any(isinstance(part, cp.Variable) and len(variables) == 1 for part in affine_parts):
+        squared_alone = set(map(id, affine_parts))  # such a variable is centred already
+        if not all(id(variable) in squared_alone for variable in variables):
             self.origin = _centre([self._uncentred(part) for part in affine_parts], self.width)
 
     def affine_map(self, affine: Expression) -> Any:

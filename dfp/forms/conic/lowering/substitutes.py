@@ -46,7 +46,7 @@ class Substitutes:
     def _substitute(self, node: Expression, old: Expression) -> Expression:
         if id(old) in self._steps_by_fall:
             return self._drawdown(node, self._steps_by_fall[id(old)])
-        if id(old) in self._cuts and varies(node) and node.is_affine() and node.is_real():
+        if id(old) in self._cuts:
             return self._cut(node)
         if isinstance(node, cp.sum_largest) and node.args[0].ndim > 1 and node.shape == ():
             return cp.sum_largest(flat(node.args[0]), node.k)  # CVXPY trips over a matrix that has a value
@@ -82,10 +82,11 @@ class Substitutes:
 
 
 def _cuts(model: Model) -> set[int]:
-    """The ids of the nodes at which to cut the model's trees."""
+    """The ids of the affine nodes at which to cut the model's trees."""
     if not model.is_deep:
         return set()
     roots = [model.core]
     roots += [arg for constraint in [*model.lifted, *model.implied] for arg in constraint.args]
     roots += [part for quotient in model.quotients for part in (quotient.numerator, quotient.denominator)]
-    return set(map(id, waypoints(roots, _MOST_LEVELS)))
+    places = waypoints(roots, _MOST_LEVELS)
+    return {id(node) for node in places if varies(node) and node.is_affine() and node.is_real()}
