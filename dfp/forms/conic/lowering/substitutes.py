@@ -5,10 +5,11 @@ from typing import NamedTuple
 import cvxpy as cp
 
 from dfp.analysis import atoms
+from dfp.analysis.constants import dense
 from dfp.analysis.model import Model
 from dfp.analysis.rewrites.kept_forms import KeptForm
 from dfp.analysis.signs import declared_sign, signed_variable
-from dfp.analysis.tree import Expression, children, flat, reshaped, transform, varies, waypoints, with_arguments
+from dfp.analysis.tree import Expression, children, flat, nodes, reshaped, transform, varies, waypoints, with_arguments
 
 _MOST_LEVELS = 96  # of a tree for CVXPY to compile, which it does by recursion
 
@@ -26,6 +27,7 @@ class Substitutes:
     def __init__(self, model: Model) -> None:
         rewriter = model.rewriter
         self._is_needed = bool(rewriter.kept or rewriter.drawdowns or model.parameters or model.is_deep)
+        self._is_needed = self._is_needed or any(map(_loses_real_part, nodes(_roots(model))))
         self._cuts = _cuts(model)
         self._kept_by_image = {id(kept.image): kept for kept in rewriter.kept}
         self._steps_by_fall = {id(drawdown.fall): drawdown.steps for drawdown in rewriter.drawdowns}
@@ -46,6 +48,8 @@ class Substitutes:
     def _substitute(self, node: Expression, old: Expression) -> Expression:
         if id(old) in self._steps_by_fall:
             return self._drawdown(node, self._steps_by_fall[id(old)])
+        if _loses_real_part(node):
+            return cp.Constant(node.value.real) + cp.Constant(1j * node.value.imag)
         if id(old) in self._cuts:
             return self._cut(node)
         if isinstance(node, cp.sum_largest) and node.args[0].ndim > 1 and node.shape == ():
@@ -81,12 +85,22 @@ class Substitutes:
         return reshaped(epigraph, node.shape)
 
 
+def _loses_real_part(node: Expression) -> bool:
+    """CVXPY takes a constant whose real parts are all below 1e-5, as a channel's may be, to be imaginary."""
+    return isinstance(node, cp.Constant) and node.is_imag() and bool(dense(node.value).real.any())
+
+
+def _roots(model: Model) -> list[Expression]:
+    """The expressions that are compiled."""
+    roots = [model.core]
+    roots += [arg for constraint in [*model.lifted, *model.implied] for arg in constraint.args]
+    roots += [part for quotient in model.quotients for part in (quotient.numerator, quotient.denominator)]
+    return roots
+
+
 def _cuts(model: Model) -> set[int]:
     """The ids of the affine nodes at which to cut the model's trees."""
     if not model.is_deep:
         return set()
-    roots = [model.core]
-    roots += [arg for constraint in [*model.lifted, *model.implied] for arg in constraint.args]
-    roots += [part for quotient in model.quotients for part in (quotient.numerator, quotient.denominator)]
-    places = waypoints(roots, _MOST_LEVELS)
+    places = waypoints(_roots(model), _MOST_LEVELS)
     return {id(node) for node in places if varies(node) and node.is_affine() and node.is_real()}
