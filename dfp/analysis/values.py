@@ -12,7 +12,7 @@ from dfp.analysis import atoms
 from dfp.analysis.constants import dense
 from dfp.analysis.tree import Expression, children, nodes, varies
 from dfp.program.arrays import Array
-from dfp.program.tolerances import FEASIBILITY_TOL
+from dfp.program.tolerances import DATA_ROUNDING, FEASIBILITY_TOL
 
 
 class Values:
@@ -91,15 +91,34 @@ class Terms:
             else:
                 moved.append(self._values.raw(arg))
         value = self._values(node)
-        return np.abs((dense(node.numeric(moved)).reshape(value.shape) - value) / share)
+        return np.abs((dense(_numeric(node, moved)).reshape(value.shape) - value) / share)
 
 
 def _numeric(node: Expression, args: list[Any]) -> Any:
     """The atom of these values, in the node's own shape, which CVXPY's `upper_tri` does not give."""
+    if isinstance(node, cp.MatrixFrac):
+        return _matrix_fraction(*map(dense, args))
+    if isinstance(node, cp.tr_inv):
+        args = [_symmetric_if_nearly(dense(args[0]))]
     value = node.numeric(args)
     if isinstance(value, np.ndarray) and value.shape != node.shape and value.size == node.size:
         return value.reshape(node.shape, order="F")
     return value
+
+
+def _matrix_fraction(vectors: Array, matrix: Array) -> Any:
+    """CVXPY inverts the matrix, which loses every digit where it is nearly singular, as it often is at an optimum."""
+    try:
+        return np.vdot(vectors, np.linalg.solve(matrix, vectors))
+    except np.linalg.LinAlgError:
+        return np.float64(np.inf)
+
+
+def _symmetric_if_nearly(matrix: Array) -> Array:
+    """CVXPY's test of symmetry is absolute, and the rounding of a large matrix fails it."""
+    if np.abs(matrix - matrix.T).max() <= DATA_ROUNDING * np.abs(matrix).max():
+        return (matrix + matrix.T) / 2
+    return matrix
 
 
 def _own_value(node: Expression) -> Any:
