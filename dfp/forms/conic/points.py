@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from fractions import Fraction
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
@@ -12,7 +13,7 @@ from dfp.analysis import atoms
 from dfp.analysis.cvxpy_state import holding
 from dfp.analysis.linear import coefficients
 from dfp.analysis.model import Model
-from dfp.analysis.tree import Expression
+from dfp.analysis.tree import Expression, nodes, varies
 from dfp.forms.conic.lowering.compiler import Compiler
 from dfp.forms.conic.presolve.presolved import Presolved
 from dfp.program import arrays
@@ -24,6 +25,7 @@ from dfp.verify.evaluation import Evaluation, evaluate
 from dfp.verify.polish import exact_vectors, nearest_zero
 
 _PROJECTIONS = 3
+_DEFINITE_MARGIN = 1e-8  # the share by which a diagonal is raised to keep its matrix invertible
 
 # A ray is made whole from this many of its steps, taken as fractions with denominators up to the second.
 _MOST_STEPS = 20
@@ -86,10 +88,14 @@ def _has_small_denominator(presolved: Presolved, point: Array) -> bool:
 
 
 def _onto_semidefinite_cones(model: Model, values: dict[int, Any]) -> dict[int, Any]:
+    """With no eigenvalue of the wrong sign. `matrix_frac` has no value at a singular matrix, so then none is zero."""
     for variable, sign in model.semidefinite:
         eigenvalues, vectors = np.linalg.eigh(sign * values[variable.id])
         if eigenvalues.min() < 0:
             values[variable.id] = sign * (vectors * np.maximum(eigenvalues, 0.0)[..., None, :]) @ vectors.conj().mT
+    if model.semidefinite and any(isinstance(node, cp.MatrixFrac) for node in nodes(model.roots, varies)):
+        for variable, _ in model.semidefinite:
+            values[variable.id] = values[variable.id] * (1 + _DEFINITE_MARGIN * np.eye(variable.shape[-1]))
     return values
 
 
