@@ -15,6 +15,7 @@ from dfp.program.region import Region
 from dfp.program.standard import Denominators
 from dfp.solvers.pool import Pool
 from dfp.verify.box import proved_box, ranges
+from dfp.verify.semidefinite import semidefinite_floor
 
 _FEW_SOLVES = 3  # with more signs than this to prove, it pays to propagate the bounds first
 
@@ -65,6 +66,8 @@ def prove_signs(region: Region, ratios: Ratios, push: Array, pool: Pool) -> Sign
     if (region.lower > region.upper)[ratios.den.indices].any():
         return Signs(_fitting_signs(ratios, push), np.zeros(len(ratios)), np.full(len(ratios), Proof.BOUNDS))
     signs = _by_bounds(region, ratios)
+    if len(region.cone_rows.psd):
+        _fill_in_by_semidefinite_cones(signs, region, ratios)
     if np.count_nonzero(signs.sign == 0) > _FEW_SOLVES:
         _fill_in_by_propagation(signs, region, ratios)
     unknown = np.flatnonzero(signs.sign == 0)
@@ -95,6 +98,19 @@ def _by_bounds(region: Region, ratios: Ratios) -> Signs:
     sign = np.where(by_expression, ratios.den_sign, sign)
     floor = np.maximum(np.where(sign > 0, low, -high), 0.0) * (sign != 0)
     return Signs(sign, floor, proof)
+
+
+def _fill_in_by_semidefinite_cones(signs: Signs, region: Region, ratios: Ratios) -> None:
+    """Add the signs of the affine denominators that keep clear of zero because their matrices are semidefinite."""
+    for i in np.flatnonzero((signs.sign == 0) & (ratios.den_curvature == AFFINE)):
+        form = arrays.to_vector(ratios.den, i)
+        for sign in (1, -1):
+            floor = semidefinite_floor(region, sign * form)
+            if floor > 0:
+                signs.sign[i] = sign
+                signs.floor[i] = floor
+                signs.proof[i] = Proof.BOUNDS
+                break
 
 
 def _fill_in_by_propagation(signs: Signs, region: Region, ratios: Ratios) -> None:
