@@ -31,6 +31,7 @@ _CHOOSE_EDGE_WEIGHTS = -1
 _DEVEX = 1
 _NO_SCALING = 0
 _EQUILIBRATION = 2
+_BY_LARGEST_ENTRY = 4
 
 
 def _feasibility(tolerance: float) -> dict[str, float]:
@@ -117,7 +118,7 @@ class Highs:
             if basic is not None:
                 self._set_basis(region, basic)
         else:
-            settings = _RETRIES[effort]
+            settings = {**_RETRIES[effort], "simplex_scale_strategy": _scale_strategy(region)}
             self._highs.clearSolver()
         status = self._run(settings, deadline)
         return self._read(status, region, cost, paused=status == _Model.kIterationLimit and bool(pivots))
@@ -312,11 +313,25 @@ def _first_settings(region: Region, pivots: int | None, basic: Array | None) -> 
         settings["presolve"] = "off"
         settings["simplex_dual_edge_weight_strategy"] = _DEVEX
         settings["simplex_scale_strategy"] = _NO_SCALING
+    else:
+        settings["simplex_scale_strategy"] = _scale_strategy(region)
     if pivots:
         settings["presolve"] = "off"
         settings["simplex_strategy"] = _PRIMAL_SIMPLEX
         settings["simplex_iteration_limit"] = pivots
     return settings
+
+
+def _scale_strategy(region: Region) -> int:
+    """Equilibration takes geometric means, so the far tail of a distribution would decide a row's scale."""
+    rows = region.rows
+    sizes = np.abs(rows.data)
+    neighbours = np.minimum(
+        arrays.row_max(rows).repeat(arrays.lengths(rows)), arrays.column_max(rows, sizes)[rows.indices]
+    )
+    if ((sizes > 0) & (sizes < SOLVER_NOISE * neighbours)).any():
+        return _BY_LARGEST_ENTRY
+    return _EQUILIBRATION
 
 
 def _free_column_ray(region: Region, cost: Array) -> Array:

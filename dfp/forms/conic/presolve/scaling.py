@@ -2,7 +2,8 @@
 
 Column scales minimise the squared logarithms of the scaled entries (Curtis and Reid), so they undo any change of
 units exactly. A bound, or the constant of a row that has room at the origin, may never bind: it counts for little,
-and for nothing once the rest of the data shows it to be far.
+and for nothing once the rest of the data shows it to be far. The tail of a distribution has the largest
+logarithms and matters the least, so where there is one, each entry counts by its size.
 """
 
 from collections.abc import Sequence
@@ -22,6 +23,7 @@ from dfp.verify.multipliers import Box
 _SLACK_WEIGHT = 0.01  # of a bound or a constant that may never bind, beside a coefficient's 1
 _TOWARDS_ONE = 1e-7  # the weight that decides a scale where nothing else does
 _FAR_EXPONENT = 10  # a bound or constant this many powers of two beyond the fitted scales is left out
+_TAIL_SHARE = 1e-6  # an entry this small beside its neighbours may be in a tail
 _MAX_REFITS = 3
 _MAX_EXPONENT = 200  # keeps the products of a few scales finite
 _FIT_TOLERANCE = 1e-5
@@ -45,6 +47,8 @@ def column_scales(region: Region, forms: Sequence[Matrix], pinned: Array) -> Arr
     fit = _Fit(region, forms, pinned)
     box: Box = (region.lower, region.upper)
     exponents = fit.solve(box)
+    if fit.fade_tails(exponents):
+        exponents = fit.solve(box)
     for refit in range(_MAX_REFITS):
         if not fit.drop_far_ends(exponents, box):
             break
@@ -93,7 +97,8 @@ class _Fit:
         has_room = is_inequality[constant_rows] & (matrix.data[constants] > 0)
         self._slack_entries = constants[has_room]
         self._slack_groups = group[constant_rows[has_room]]
-        self._weights = _entry_weights(matrix, sizes)
+        self._shares = _shares_of_neighbours(matrix, sizes)
+        self._weights = (self._shares > DATA_ROUNDING).astype(float)
         self._weights[self._slack_entries] *= _SLACK_WEIGHT
 
         self.free = ~pinned & (np.arange(region.width) > 0)
@@ -132,6 +137,18 @@ class _Fit:
         self._group_means = (group_logs + weights @ exponents) / group_weights
         return exponents
 
+    def fade_tails(self, exponents: Array) -> bool:
+        """Weigh entries by their shares, if they taper off into noise in a way that no units explain. False if not."""
+        is_noise = self._shares <= DATA_ROUNDING
+        if not is_noise.any():
+            return False
+        is_slope = self._indices > 0
+        scaled = self._logs + exponents[self._indices] - self._group_means.repeat(np.diff(self._indptr))
+        if not (is_slope & ~is_noise & (self._shares < _TAIL_SHARE) & (scaled < -_FAR_EXPONENT)).any():
+            return False
+        self._weights[is_slope] *= self._shares[is_slope]
+        return True
+
     def drop_far_ends(self, exponents: Array, box: Box) -> bool:
         """Leave out the bounds, and the constants with room, that lie far beyond these scales. False if none does."""
         is_far = self._logs[self._slack_entries] > self._group_means[self._slack_groups] + _FAR_EXPONENT
@@ -150,14 +167,17 @@ def _rotated_ties(index: ConeRows, group: Array, group_count: int) -> Matrix:
     return arrays.csr(np.tile([1.0, 1.0, -2.0], count), groups, 3 * np.arange(count + 1), group_count)
 
 
-def _entry_weights(matrix: Matrix, sizes: Array) -> Array:
-    """1 for each entry, but 0 for one that is dwarfed in its column and in a long row, which is rounding noise."""
+def _shares_of_neighbours(matrix: Matrix, sizes: Array) -> Array:
+    """Each entry over the largest in its row or that in its column, whichever is less.
+
+    A share at the level of rounding marks noise. All are 1 if there can be none, and in a short row.
+    """
     if sizes.min(initial=1.0) > DATA_ROUNDING * sizes.max(initial=0.0):
         return np.ones(len(sizes))
     lengths = arrays.lengths(matrix)
     neighbours = np.minimum(arrays.row_max(matrix).repeat(lengths), arrays.column_max(matrix, sizes)[matrix.indices])
     in_long_row = (lengths > 3).repeat(lengths)
-    return (sizes > DATA_ROUNDING * neighbours * in_long_row).astype(float)
+    return np.where(in_long_row | (sizes == 0), sizes / (neighbours + TINY), 1.0)
 
 
 def _reach(box: Box) -> Array:
