@@ -36,6 +36,7 @@ from dfp.verify.solution import Solution, Termination
 
 _MOST_STEPS = 200
 _PROBE_SHARE = 0.6  # of the allowed gap: how far above the incumbent the last level is
+_STEP_ERROR = 1e-3  # the share of F by which a step may be off; only near its root must F be exact
 _LARGEST_WEIGHT = 10  # only their proportions matter to the step, and large ones would sink F into the solver's noise
 _INTEGER_CAP = 10  # times the level; integer problems cannot be homogenised, so their F is kept finite
 
@@ -197,7 +198,8 @@ class _Iteration:
         )
         rows = arrays.take(rows - arrays.select(np.full(problem.count, last), region.width), live)
         accuracy = GUIDE_ACCURACY * max(abs(level), SMALL_VALUE)
-        solution = self._state.pool.solve(region.add_rows(rows), np.eye(1, region.width, last)[0], "main", accuracy)
+        cost = arrays.unit_vector(region.width, last)
+        solution = self._state.pool.solve(region.add_rows(rows), cost, "main", accuracy, share=_STEP_ERROR)
         multipliers = np.zeros(problem.count)
         if solution.solved and solution.duals is not None:
             multipliers[live] = solution.duals.rows[len(problem.region.equal) :] / self._weights[live]

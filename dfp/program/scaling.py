@@ -80,7 +80,8 @@ def rescale(region: Region, columns: Array, scales: Array, leave: int = LEAVE) -
     cone_sizes = np.ones(0)
     cone_map = None
     if region.cones:
-        cone_sizes, cone_map = _balance_cones(replace(region, conic=conic), leave)
+        largest = arrays.row_max(replace(region, conic=conic).measured_conic)
+        cone_sizes, cone_map = balance_cones(region.cone_rows, largest, leave)
     if cone_map is not None:
         conic = arrays.product(cone_map, conic)
     scaled = Region(
@@ -95,12 +96,10 @@ def rescale(region: Region, columns: Array, scales: Array, leave: int = LEAVE) -
     return Scaled(scaled, row_sizes, cone_sizes, cone_map)
 
 
-def _balance_cones(region: Region, leave: int) -> tuple[Array, Matrix | None]:
-    """What to divide each conic row by, and the map to apply first if an exponential cone needs one."""
-    index = region.cone_rows
-    largest = arrays.row_max(region.measured_conic)
+def balance_cones(index: ConeRows, largest: Array, leave: int) -> tuple[Array, Matrix | None]:
+    """What to divide conic rows of these sizes by, and the map to apply first if an exponential cone needs one."""
     exponents = _balancing_exponents(index, np.log2(power_of_two(largest)), leave)
-    by_cone = np.zeros(len(region.cones))
+    by_cone = np.zeros(len(index.cones))
     np.maximum.at(by_cone, index.owner, largest / 2.0**exponents)
     by_cone = power_of_two(by_cone)
     by_cone[np.abs(np.log2(by_cone)) <= leave] = 1.0

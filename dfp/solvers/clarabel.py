@@ -24,8 +24,12 @@ _SYMMETRIC = {**_USUAL, "tol_feas": SOLVER_NOISE}
 _LINEAR = dict.fromkeys(_SYMMETRIC, DIRECT_SOLVE_TOL)
 _TIGHT = {**dict.fromkeys([*_SYMMETRIC, "tol_infeas_rel"], 1e-12), "static_regularization_constant": 1e-10}
 _CAUTIOUS = {**_USUAL, "tol_feas": 1e-10, "max_step_fraction": 0.8, "equilibrate_enable": False, "max_iter": 500}
+_BALANCED = {**_SYMMETRIC, "equilibrate_enable": False}  # for data that dfp has conditioned
 
-_FIRST_TRY, _TIGHT_TRY, _CAUTIOUS_TRY = range(3)
+# CVXPY takes these itself. The first changes nothing here, as the checker sees every answer, whatever its status.
+_CVXPY_OPTIONS = ("accept_unknown", "use_quad_obj")
+
+_FIRST_TRY, _TIGHT_TRY, _CAUTIOUS_TRY, BALANCED_TRY = range(4)
 _FAR_CONSTANT = 1e3  # an inequality's constant over its terms, beyond which it must not set the residuals' scale
 
 
@@ -44,7 +48,8 @@ class Clarabel:
     )
 
     def __init__(self, options: Mapping[str, Any]) -> None:
-        self._options = options
+        self._options = {name: value for name, value in options.items() if name not in _CVXPY_OPTIONS}
+        self._takes_quadratics = options.get("use_quad_obj", True)
         self._layout: _Layout | None = None
         self._solver: Any = None
 
@@ -57,7 +62,7 @@ class Clarabel:
             return simpler.restore(self.propose(simpler.region, simpler.cost, deadline, effort))
         settings = self._settings(_preset(region, effort), deadline)
         movable = quadratic_cones(region, cost)
-        if len(movable.cones) and effort != _CAUTIOUS_TRY:
+        if len(movable.cones) and self._takes_quadratics and effort != _CAUTIOUS_TRY:
             objective = QuadraticObjective(region, cost, movable)
             layout = _Layout(objective.region)
             return objective.restore(_run(layout, layout.solver(objective.cost, settings, objective.hessian)))
@@ -100,6 +105,8 @@ def _preset(region: Region, effort: int) -> Mapping[str, Any]:
         return _TIGHT
     if effort == _CAUTIOUS_TRY:
         return _CAUTIOUS
+    if effort == BALANCED_TRY:
+        return _BALANCED
     if region.is_linear:
         return _LINEAR
     if len(region.cone_rows.exp):

@@ -12,8 +12,9 @@ from dfp.program.region import Region
 from dfp.program.tolerances import ACCUMULATED_ROUNDING, CERTIFICATE_TOL, GUIDE_ACCURACY
 from dfp.solvers import catalogue
 from dfp.solvers.active_set import ActiveSet, is_least_norm
-from dfp.solvers.clarabel import Clarabel
+from dfp.solvers.clarabel import BALANCED_TRY, Clarabel
 from dfp.solvers.column_generation import ColumnGeneration, has_many_columns
+from dfp.solvers.conditioning import Conditioned, can_condition
 from dfp.solvers.cvxpy_solver import CvxpySolver
 from dfp.solvers.dualised import Dualised, has_small_dual
 from dfp.solvers.highs import Highs
@@ -48,7 +49,7 @@ class Pool:
         self.trusted: set[Basis] = set()  # each solver's word that has been taken, until a caller clears it
         self.used: set[Any] = set()  # each solver that has been called, likewise
         self._models: dict[tuple[Any, str], Any] = {}
-        self._attempts: dict[tuple[Any, str, bool], list[Attempt]] = {}
+        self._attempts: dict[tuple[Any, str, bool, bool], list[Attempt]] = {}
 
     @property
     def in_use(self) -> str:
@@ -78,11 +79,13 @@ class Pool:
         slot: str = "subproblem",
         accuracy: float | None = None,
         tries: int | None = None,
+        share: float = 0.0,
         **simplex: Any,
     ) -> Solution:
         """Maximise `cost`, and check the answer. `accuracy` is the error in the value that the caller can accept.
 
-        `tries` caps the attempts, for a caller that has a way round a loose bound.
+        `tries` caps the attempts, for a caller that has a way round a loose bound. An error of that `share` of
+        the value is accepted too, for a caller that needs the accuracy only near zero.
         """
         budget = current_budget()
         budget.check()
@@ -105,13 +108,13 @@ class Pool:
             attempts = self._usual_attempts(solver, slot, region)
             if not simplex:
                 attempts = self._shortcut_attempts(solver, slot, region, cost) + attempts
-            solution = solve_checked(attempts[:tries], region, cost / size, accuracy, **simplex)
+            solution = solve_checked(attempts[:tries], region, cost / size, accuracy, share, **simplex)
         self.trusted.update(basis for basis in solution.proof.basis if not basis.checked)
         return solution.times(size)
 
     def _usual_attempts(self, solver: Any, slot: str, region: Region) -> list[Attempt]:
         """The solver's own settings in turn, and then one of the defaults, for a second opinion."""
-        key = (solver, slot, region.is_linear)
+        key = (solver, slot, region.is_linear, can_condition(region))
         if key not in self._attempts:
             self._attempts[key] = self._own_attempts(solver, slot, region) + self._second_opinions(solver, region)
         return self._attempts[key]
@@ -124,7 +127,12 @@ class Pool:
             spare = self._model(solver, "spare")  # so that a rescaled problem does not displace the live one
         else:
             model = spare = self._model(solver, slot)
-        return [Attempt(spare if rescaled else model, effort, rescaled) for effort, rescaled in model.efforts]
+        attempts = [Attempt(spare if rescaled else model, effort, rescaled) for effort, rescaled in model.efforts]
+        if can_condition(region):
+            conditioned = Conditioned(spare, BALANCED_TRY if solver == "CLARABEL" else 0)
+            place = next(i for i, attempt in enumerate(attempts) if attempt.rescaled)
+            attempts[place:place] = [Attempt(conditioned, *effort) for effort in conditioned.efforts]
+        return attempts
 
     def _second_opinions(self, solver: Any, region: Region) -> list[Attempt]:
         attempts = []

@@ -18,7 +18,6 @@ from dfp.program.arrays import Array
 from dfp.program.region import Duals, Region
 from dfp.program.scaling import power_of_two, rescale
 from dfp.program.tolerances import CERTIFICATE_TOL, DIRECT_SOLVE_TOL, TINY
-from dfp.solvers.conditioning import Conditioned
 from dfp.verify import bounds, certify
 from dfp.verify.box import proved_box
 from dfp.verify.certify import POINT_TOL, Checked
@@ -61,11 +60,11 @@ class Attempt(NamedTuple):
 
 
 def solve_checked(
-    attempts: Sequence[Attempt], region: Region, cost: Array, accuracy: float | None, **hints: Any
+    attempts: Sequence[Attempt], region: Region, cost: Array, accuracy: float | None, share: float = 0.0, **hints: Any
 ) -> Solution:
     """Maximise `cost` over a continuous region. `hints` go to the first attempt."""
     budget = current_budget()
-    evidence = _Evidence(region, cost, accuracy)
+    evidence = _Evidence(region, cost, accuracy, share)
     patience = 1
     for attempt in attempts:
         proposal = evidence.propose(attempt, budget.deadline, hints)
@@ -88,10 +87,11 @@ def solve_checked(
 class _Evidence:
     """What the attempts so far have proved, and what they suggest about the columns' sizes."""
 
-    def __init__(self, region: Region, cost: Array, accuracy: float | None) -> None:
+    def __init__(self, region: Region, cost: Array, accuracy: float | None, share: float) -> None:
         self._region = region
         self._cost = cost
         self._accuracy = accuracy
+        self._share = share
         self._best: Solution | None = None
         self._last: Checked | None = None
         self._ray: Array | None = None
@@ -111,9 +111,6 @@ class _Evidence:
             self._scales = self._column_sizes()
         if self._scales is None:
             return None
-        if self._best is not None and self._best.duals is not None and Conditioned.fits(region):
-            basis = Conditioned(region, self._cost, self._best)
-            return basis.restore(_propose_scaled(attempt, basis.region, basis.cost, deadline, np.ones(region.width)))
         return _propose_scaled(attempt, region, self._cost, deadline, self._scales)
 
     def weigh(self, proposal: Proposal, backend: Backend, patience: int) -> Solution | None:
@@ -186,7 +183,7 @@ class _Evidence:
     def _allowed_error(self, value: float) -> float:
         if self._accuracy is None:
             return max(_USUAL_RELATIVE_ERROR * abs(value), _USUAL_ABSOLUTE_ERROR)
-        return ACCEPTED_ERRORS * self._accuracy
+        return max(ACCEPTED_ERRORS * self._accuracy, self._share * abs(value))
 
     def _column_sizes(self) -> Array | None:
         """A size for each column, from the last answer. None if it suggests nothing."""

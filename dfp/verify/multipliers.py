@@ -20,9 +20,10 @@ from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
 from dfp.program.cones import ConeRows, fold, unfold
 from dfp.program.region import Duals, Region
-from dfp.program.tolerances import CERTIFICATE_TOL, ROUNDING, TINY
+from dfp.program.tolerances import CERTIFICATE_TOL, DIRECT_SOLVE_TOL, ROUNDING, TINY
 
 Box = tuple[Array, Array]
+_NO_CORRELATION = 2.0  # a finite value that no semidefinite matrix with a unit diagonal has in it
 _FARKAS_MARGIN = 10  # how many times the constant must outweigh what forgiven residuals could do to it
 
 
@@ -129,10 +130,24 @@ def _into_dual_exponential(starts: Array, duals: Array) -> None:
 
 
 def _nearest_semidefinite(triangle: Array) -> Array:
-    """The projection onto the semidefinite cone, or NaN if there is none to take."""
+    """A semidefinite matrix near this one, or NaN if there is none to take.
+
+    A projection spreads the rounding of the largest entries over all the others, and over the zeros. So a matrix
+    that is short only by rounding, in its own rows' units, has its diagonal raised instead.
+    """
     if not np.isfinite(triangle).all():
         return np.full(len(triangle), np.nan)
-    values, vectors = np.linalg.eigh(unfold(triangle))
+    matrix = unfold(triangle)
+    diagonal = matrix.diagonal()
+    if (diagonal > TINY).all():
+        roots = np.sqrt(diagonal)
+        correlations = np.clip(matrix / np.outer(roots, roots), -_NO_CORRELATION, _NO_CORRELATION)
+        shortfall = -np.linalg.eigvalsh(correlations)[0]
+        if shortfall <= 0:
+            return triangle
+        if shortfall <= DIRECT_SOLVE_TOL:
+            return triangle + fold(np.diag(shortfall * diagonal))
+    values, vectors = np.linalg.eigh(matrix)
     if values[0] >= 0:
         return triangle
     return fold((vectors * np.maximum(values, 0.0)) @ vectors.T)
