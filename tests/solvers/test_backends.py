@@ -46,6 +46,7 @@ def triangle(slope=-1.0, upper=np.inf):
     [
         pytest.param(triangle(), [0, 1, np.nan], id="NaN cost"),
         pytest.param(triangle(), [0, 1, np.inf], id="infinite gain"),
+        pytest.param(triangle(), [0, 1, -np.inf], id="infinite loss"),
         pytest.param(triangle(slope=np.nan), [0, 1, 2], id="NaN coefficient"),
         pytest.param(triangle(slope=-np.inf), [0, 1, 2], id="infinite coefficient"),
         pytest.param(triangle(upper=np.nan), [0, 1, 2], id="NaN bound"),
@@ -59,11 +60,6 @@ def test_data_that_are_not_finite_are_refused(name, region, cost):
     assert refused.point is None
     next_one = backend.propose(triangle(), np.array([0.0, 1, 2]), np.inf, 0)
     assert next_one.point == pytest.approx([1, 0, 1], abs=1e-6)
-
-
-def test_highs_leaves_out_a_column_of_infinite_cost():
-    proposal = Highs({}).propose(triangle(), np.array([0, 1, -np.inf]), np.inf, 0)
-    assert proposal.point.tolist() == [1, 1, 0]
 
 
 def test_a_bad_value_for_a_setting_of_clarabel():
