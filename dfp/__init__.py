@@ -1,6 +1,6 @@
 """Disciplined fractional programming for CVXPY: write `numerator / denominator`, and call `dfp.solve`."""
 
-from dfp import plot
+from dfp import _requirements, plot  # noqa: F401  # the check comes first, as the rest fails on an old CVXPY
 from dfp._errors import DenominatorError, DFPError
 from dfp._result import Iteration, Ratio, Result, Status
 from dfp._version import __version__ as __version__

@@ -54,6 +54,7 @@ class ParametricReformulation:
             compilation = Compilation(self._cleared, RuleSet(), Options(), exposed=True)
             self._read_objective(compilation)
             self.problem = self._transformed(compilation)
+        self._hide_own_variables()
         if not self.problem.is_dpp():
             raise DFPError(
                 f"{show(original.objective)} is not DPP in its ratio. "
@@ -111,6 +112,13 @@ class ParametricReformulation:
             constraints.append(cp.vec(self._scaled[id(variable)], order="F") == forms @ y)
         core = (self._weight * self._sign) * numerator + self._offset
         return cp.Problem(type(model.objective)(core if model.outer is None else model.outer.around(core)), constraints)
+
+    def _hide_own_variables(self) -> None:
+        """`backward()` takes a gradient of ones for a variable that has none, and the user cannot reach these."""
+        public = {id(self.scale), *map(id, self._scaled.values())}
+        for variable in self.problem.variables():
+            if id(variable) not in public:
+                variable.gradient = np.zeros(variable.shape)
 
     def _require_promised_signs(self, form: ConicForm) -> None:
         signs = Signs(self._cleared.constraints, SignProver())

@@ -67,6 +67,11 @@ class Forms:
         return SignedParts(rising, None)
 
     @cached_property
+    def is_mixed(self) -> bool:
+        """Whether a slope or a constant is negative."""
+        return self.parts.falling is not None or bool((self.constant < 0).any())
+
+    @cached_property
     def transposed(self) -> Array:
         """The slopes, for passes that go back through the layers."""
         if isinstance(self.slopes, np.ndarray):
@@ -101,6 +106,11 @@ class Layer:
     args: tuple[Forms, ...]
     function: Function | None = None
     count: float = 1.0  # how many entries LARGEST adds up, which need not be whole
+
+    @property
+    def divides(self) -> bool:
+        """Whether its second argument is a denominator."""
+        return self.operation in (Operation.QUOTIENT, Operation.LOG_RATIO)
 
     def value(self, args: list[Array]) -> Array:
         """The nodes, given the values of the arguments. An argument outside a function's domain is moved into it."""

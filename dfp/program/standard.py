@@ -11,6 +11,7 @@ Each numerator is concave. Over a convex denominator the forms describe the rati
 over a concave one only where f_i <= 0: elsewhere slack in d_i would pay.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import cached_property
@@ -19,6 +20,7 @@ import numpy as np
 
 from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
+from dfp.program.pieces import Pieces
 from dfp.program.ratios import CONCAVE, CONVEX
 from dfp.program.region import Region
 
@@ -108,6 +110,7 @@ class Standard:
     shift: Array  # added to each ratio of a max-min
     column: Array  # empty unless the problem is general
     exact: Array  # whether each ratio is pushed both ways
+    pieces: Callable[[int], Pieces] | None = None  # of a convex denominator, by the user's index of its ratio
 
     @staticmethod
     def convex(region: Region, cost: Array) -> "Standard":
@@ -172,6 +175,7 @@ class Standard:
             den=self.den.on_columns(columns),
             constraint_den=self.constraint_den.on_columns(columns),
             column=places[self.column],
+            pieces=None,
         )
 
     def ratios(self, point: Array) -> Array:

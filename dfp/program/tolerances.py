@@ -19,6 +19,8 @@ CERTIFICATE_TOL = 1e-7
 # A constraint as typed must hold to this for `optimal`, and to the next for `optimal_inaccurate`.
 FEASIBILITY_TOL = 1e-6
 REDUCED_FEASIBILITY_TOL = 1e-3
+# Beside its terms, a denominator must be off zero by this many times the point's own violation.
+SIDE_MARGIN = 4.0
 # A scalar this near a whole number is that number.
 INTEGRALITY_TOL = 1e-6
 

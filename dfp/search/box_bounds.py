@@ -19,7 +19,7 @@ from dfp.search.box_branching import doubling_lengths_in, errors_by_variable
 from dfp.verify import bounds
 from dfp.verify.bounds import Bound
 from dfp.verify.box import cut_boxes
-from dfp.verify.enclosures import Enclosure, enclose, largest, linear_bound, slope_ranges, span
+from dfp.verify.enclosures import Enclosure, denominator_ranges, enclose, largest, linear_bound, slope_ranges, span
 
 _CLIMBS = 3  # steps of the reference point; over whole numbers, more than one do not pay
 _MOST_TUNED = 24  # rows whose multipliers are tuned in every box
@@ -77,6 +77,8 @@ class BoxBounder:
         self._linear_constants = self._forms[0, self._pieces :][self._linear]
         in_nonlinear_rows = graph.beneath(arrays.used_columns(graph.width, arrays.take(graph.rows, ~graph.linear)))
         self._movable = ~in_nonlinear_rows[self._variables, None]
+        denominators = [layer.args[1].matrix for layer in graph.layers if layer.divides]
+        self._in_denominators = graph.beneath(arrays.used_columns(graph.width, *denominators))[self._variables, None]
         self._suggested = np.eye(self._forms.shape[1], 1)
 
     def root(self) -> Boxes:
@@ -154,6 +156,8 @@ class BoxBounder:
         sizes = np.minimum(np.abs(ranges.low), np.abs(ranges.high))[self._rows.columns]
         terms = np.nan_to_num(abs(self._rows.slopes) @ sizes) + np.abs(self._rows.constant)
         bound[(most < -DIRECT_SOLVE_TOL * terms).any(axis=0)] = -np.inf
+        for low, high in denominator_ranges(self._graph, ranges):
+            bound[((low == 0) & (high == 0)).any(axis=0)] = -np.inf  # no point of the box has a value
         boxes = boxes._replace(bound=bound)
         keep = self._still_open(bound, cutoff)
         if keep.all():
@@ -165,8 +169,13 @@ class BoxBounder:
         self._spend(len(boxes.bound))
         low, high = slope_ranges(self._graph, ranges)
         at_risk = (least_slack[self._linear] < 0).astype(float)
-        up = (low > 0) & ((self._linear_slopes < 0) @ at_risk == 0) & self._movable & (boxes.upper < np.inf)
-        down = (high < 0) & ((self._linear_slopes > 0) @ at_risk == 0) & self._movable & (boxes.lower > -np.inf)
+        movable = self._movable
+        for least, most in denominator_ranges(self._graph, ranges):
+            touches_zero = ((least <= 0) & (most >= 0)).any(axis=0)
+            if touches_zero.any():  # the favoured end may have no value, though the points near it are the best
+                movable = movable & ~(self._in_denominators & touches_zero)
+        up = (low > 0) & ((self._linear_slopes < 0) @ at_risk == 0) & movable & (boxes.upper < np.inf)
+        down = (high < 0) & ((self._linear_slopes > 0) @ at_risk == 0) & movable & (boxes.lower > -np.inf)
         if not ((up | down) & (boxes.lower < boxes.upper)).any():
             return None
         return boxes._replace(

@@ -17,6 +17,7 @@ from dfp.verify.multipliers import Box
 _TANGENT_SHARE = 0.1  # a tangent follows the reference point, so its error counts for less than a secant's
 _SAMPLES = (0.1, 0.5)  # where in its range a secant's error is measured
 _QUARTER = 0.25  # the error of a secant over a kink, or of McCormick's planes, is about this share of the range
+_MOST_ELONGATION = 64  # of a box that touches a pole
 _ENDLESS = 1e30  # stands in for an infinite width or error
 
 
@@ -37,6 +38,14 @@ def errors_by_variable(graph: Graph, ranges: Enclosure, weights: Array, slopes: 
     # With no error to blame, as where only whole numbers or a row are at fault, take the widest.
     scores += (FEASIBILITY_TOL * scores.max(axis=0, initial=0.0) + TINY) * widths[own] / scales
     scores += FEASIBILITY_TOL * np.abs(slopes) * widths[own]
+    # A row with a node of endless range has no plane and no weight, so no error says which variable it needs.
+    has_endless_node = (widths[own.stop :] == _ENDLESS).any(axis=0)
+    if has_endless_node.any():
+        sizes = np.where(scales < _ENDLESS, scales, 1 + np.abs(ranges.low[own]) + np.abs(ranges.high[own]))
+        shares = widths[own] / np.fmin(sizes, _ENDLESS)
+        chosen = np.take_along_axis(shares, scores.argmax(axis=0)[None], axis=0)
+        is_neglected = has_endless_node & (shares > _MOST_ELONGATION * chosen)
+        scores = np.where(is_neglected, (1 + shares) * scores.max(axis=0), scores)
     splittable = widths[own] > DIRECT_SOLVE_TOL * np.fmin(np.abs(ranges.low[own]), scales) + TINY
     return np.where(splittable, np.nan_to_num(scores, nan=_ENDLESS), 0.0)
 
@@ -47,7 +56,7 @@ def doubling_lengths_in(graph: Graph, ranges: Enclosure) -> Array:
     for layer, args in zip(graph.layers, ranges.args, strict=True):
         if layer.function is LOG:
             place = 0
-        elif layer.operation in (Operation.QUOTIENT, Operation.LOG_RATIO):
+        elif layer.divides:
             place = 1
         else:
             continue

@@ -11,8 +11,9 @@ from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
 from dfp.program.ratios import CONVEX
 from dfp.program.region import Region
-from dfp.program.standard import Standard
-from dfp.program.tolerances import GUIDE_ACCURACY, INTERIOR_POINT_NOISE, SIGN_ACCURACY, SOLVER_NOISE
+from dfp.program.standard import Kind, Standard
+from dfp.program.tolerances import INTERIOR_POINT_NOISE, SIGN_ACCURACY, SOLVER_NOISE
+from dfp.search.convex_zeros import UNDECIDED, ConvexDenominator
 from dfp.search.integers import integer_search
 from dfp.search.state import SearchState
 from dfp.solvers.pool import Pool
@@ -21,9 +22,6 @@ from dfp.verify.claim import Claim
 from dfp.verify.solution import Solution, Termination
 
 CONTRADICTION = "The solver contradicted itself on whether the problem is feasible."
-
-_PRESSURE = 1e-2  # a cost this light presses a convex form down onto its function, and lets other columns roam
-_DIRECTIONS = 3
 
 
 class Witnesses(NamedTuple):
@@ -74,7 +72,7 @@ def where_positive(region: Region, forms: Matrix, pool: Pool) -> Claim:
             return claim if claim.point is not None else replace(nowhere, bound=claim.bound)
     if highest.bound <= highest.noise:
         return nowhere
-    raise SolverError("The solver could not tell whether a denominator is always zero.")
+    raise SolverError(UNDECIDED)
 
 
 def find_point(problem: Standard, state: SearchState) -> Claim:
@@ -94,30 +92,42 @@ def unbounded(problem: Standard, state: SearchState, end: Array, note: str, culp
     inside = find_point(problem, state)
     if inside.point is None:
         return inside
-    if not problem.region.has_integers:
-        for i in np.flatnonzero((problem.den.curvature == CONVEX) & (problem.den.floor <= 0)):
-            if convex_is_zero(problem.region, arrays.to_vector(problem.den.forms, i), state.pool):
-                bound = bounds.from_numerical_test(-np.inf, "a convex denominator is zero throughout")
-                return Claim(Termination.ZERO_DENOMINATOR, bound=bound, culprit=problem.den.index[i])
-    return Claim(Termination.UNBOUNDED, inside.point, np.inf, note=note, culprit=culprit, path_end=end)
+    claim = Claim(Termination.UNBOUNDED, inside.point, np.inf, note=note, culprit=culprit, path_end=end)
+    for i in np.flatnonzero((problem.den.curvature == CONVEX) & (problem.den.floor <= 0)):
+        if claim.end is Termination.UNBOUNDED and problem.den.index[i] >= 0:
+            claim = _off_zeros(problem, i, claim, state.pool)
+    return claim
 
 
-def convex_is_zero(region: Region, form: Array, pool: Pool) -> bool:
-    """Whether a convex function that is never negative is zero at the ends of some random directions."""
-    lowest = pool.solve(region, -form, accuracy=SOLVER_NOISE)
-    if not lowest.solved or -lowest.bound > lowest.noise:
-        return False
-    centre = lowest.point[1:]
-    reach = 1 + np.abs(centre)
-    lower = np.maximum(region.lower[1:], centre - reach)
-    upper = np.minimum(region.upper[1:], centre + reach)
-    near = region.bounded(np.arange(1, region.width), lower, upper)
-    for direction in np.random.default_rng(0).standard_normal((_DIRECTIONS, region.width)) * (form == 0):
-        for sign in (1, -1):
-            end = pool.solve(near, sign * direction - _PRESSURE * form, accuracy=GUIDE_ACCURACY)
-            if not end.solved or _PRESSURE * form @ end.point > INTERIOR_POINT_NOISE:
-                return False
-    return True
+def _off_zeros(problem: Standard, i: int, claim: Claim, pool: Pool) -> Claim:
+    """The claim with a path on which a convex denominator is positive up to its end, or why there is no such path."""
+    assert claim.point is not None
+    assert claim.path_end is not None
+    if problem.pieces is None:
+        return claim
+    index = problem.den.index[i]
+    pieces = problem.pieces(index)
+    anywhere = ConvexDenominator(pieces, problem.region, pool)
+    start = claim.point
+    if not anywhere.is_positive_at(start) or arrays.to_vector(problem.num, i) @ start < 0:
+        # The numerator is concave, so from a start where it is not negative it is positive all the way.
+        region = problem.region.add_rows(arrays.span(problem.num, i, i + 1))
+        found = ConvexDenominator(pieces, region, pool).positive_point()
+        if found.point is None:
+            return _never_positive(problem, anywhere, replace(found, culprit=index))
+        start = found.point
+    if problem.region.has_integers:  # a point between the two need not be whole
+        return replace(claim, point=start)
+    return replace(claim, point=start, path_end=anywhere.first_zero(start, claim.path_end))
+
+
+def _never_positive(problem: Standard, denominator: ConvexDenominator, zero: Claim) -> Claim:
+    """The denominator is zero unless its numerator is negative. So it is always zero, or the ratio is negative."""
+    found = denominator.positive_point()
+    if found.point is None:
+        return replace(found, culprit=zero.culprit)
+    bound = bounds.from_parametric(0.0, zero.bound, floor=0.0) if problem.kind is Kind.SINGLE else bounds.NO_BOUND
+    return replace(zero, end=Termination.WRONG_SIGN, bound=bound)
 
 
 def _at(point: Array) -> Claim:

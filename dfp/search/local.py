@@ -6,7 +6,7 @@ from dfp._budget import current_budget
 from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.graph import Graph
-from dfp.program.tolerances import ACCUMULATED_ROUNDING, DIRECT_SOLVE_TOL, SOLVER_NOISE
+from dfp.program.tolerances import ACCUMULATED_ROUNDING, DIRECT_SOLVE_TOL, ROUNDING, SIDE_MARGIN, SOLVER_NOISE, TINY
 from dfp.search.local_problem import Coordinates, LocalProblem, dense_forms, evaluation_work
 from dfp.search.local_solvers import MOST_FOR_SLSQP, maximise_locally
 from dfp.search.state import SearchState
@@ -26,13 +26,30 @@ _FEW_ROWS = 20
 def feasible_values(graph: Graph, points: Array) -> Array:
     """The objective at points of the box, which are the columns. Minus infinity where one is not feasible."""
     with np.errstate(all="ignore"):
-        columns = graph.values(points)[0]
+        columns, args = graph.values(points)
         feasible = np.isfinite(columns).all(axis=0)
         if len(graph.equal):
             slack = graph.rows @ columns
-            slack = np.where(graph.equal[:, None], -np.abs(slack), slack)
-            feasible &= (slack >= -SOLVER_NOISE * arrays.terms(graph.rows, columns)).all(axis=0)
+            breach = np.where(graph.equal[:, None], np.abs(slack), -slack)
+            violation = (breach / (arrays.terms(graph.rows, columns) + TINY)).max(axis=0, initial=0.0)
+            feasible &= violation <= SOLVER_NOISE
+            feasible &= _keeps_sides(graph, columns, args, violation)
         return np.where(feasible, graph.objective @ columns, -np.inf)
+
+
+def _keeps_sides(graph: Graph, columns: Array, args: list[list[Array]], violation: Array) -> Array:
+    """Whether each denominator has its proved sign, and is off zero by more than the point's own violation."""
+    kept = np.ones(columns.shape[1], bool)
+    for layer, layer_args in zip(graph.layers, args, strict=True):
+        if layer.divides:
+            forms = layer.args[1]
+            values = layer_args[1]
+            wrong = ((forms.low >= 0) & (values < 0)) | ((forms.high <= 0) & (values > 0))
+            if forms.is_mixed or columns.min() < 0:  # else nothing cancels
+                terms = abs(forms.slopes) @ np.abs(columns[forms.columns]) + np.abs(forms.constant)
+                wrong |= np.abs(values) <= (ROUNDING + SIDE_MARGIN * violation) * terms
+            kept &= ~wrong.any(axis=0)
+    return kept
 
 
 class LocalSearch:

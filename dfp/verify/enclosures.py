@@ -5,6 +5,7 @@ way to a tangent or a secant, or for a product to McCormick's planes, on whichev
 bound is valid at whatever reference point the tangents are taken, and its error falls with the square of the box.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -57,6 +58,13 @@ def enclose(graph: Graph, lower: Array, upper: Array, known: Box | None = None) 
             ends = _within(ends, known[0][layer.nodes, None], known[1][layer.nodes, None])
         low[layer.nodes], high[layer.nodes] = ends
     return Enclosure(low, high, args)
+
+
+def denominator_ranges(graph: Graph, enclosure: Enclosure) -> Iterator[Box]:
+    """Those of each layer of quotients."""
+    for layer, args in zip(graph.layers, enclosure.args, strict=True):
+        if layer.divides:
+            yield args[1]
 
 
 def span(forms: Forms, low: Array, high: Array) -> Box:

@@ -11,6 +11,7 @@ import numpy as np
 from dfp._quiet import quietly
 from dfp._result import Ratio
 from dfp.analysis.cvxpy_state import holding
+from dfp.analysis.intervals import Intervals
 from dfp.analysis.tree import Expression
 from dfp.analysis.typed import Typed
 from dfp.analysis.values import Terms, Values
@@ -47,24 +48,33 @@ def evaluate(
         ratios = tuple(_ratio(at(numerator), at(denominator)) for numerator, denominator in typed.ratios)
         zero = next((part for part, used in typed.denominators() if check.is_zero(part, used)), None)
         violations = [check.violation(constraint) for constraint in typed.constraints]
+        worst = max(violations, default=0.0)
+        if zero is None and near_zero and 0 < worst <= FEASIBILITY_TOL:
+            zero = next((part for part, used in typed.denominators() if check.is_within(part, used, worst)), None)
         value = float(np.real(at(typed.objective.expr)).item())
-    worst = max(violations, default=0.0)
     broken = typed.constraints[violations.index(worst)] if worst > 0 else None
     return Evaluation(values=values, value=value, violation=worst, broken=broken, ratios=ratios, zero=zero)
 
 
-def has_pole(typed: Typed, values: Mapping[int, Any]) -> bool:
-    """Whether a denominator is zero here, beside its own terms. One with no constant has no scale to judge by."""
+def has_pole(typed: Typed, start: Mapping[int, Any], end: Mapping[int, Any], tolerance: float) -> bool:
+    """Whether a denominator is zero at the end of a path, beside its own terms, and its range does not rule that out.
+
+    One whose terms vanish with it, as those of x do, is judged beside its value at the start.
+    """
     denominators = [denominator for denominator, _ in typed.denominators()]
-    origin = {variable.id: 0 * values[variable.id] for variable in typed.variables}
-    with holding(typed.variables, origin), np.errstate(all="ignore"):
-        at = Values()
-        if any((at(denominator) == 0).any() for denominator in denominators):
-            return True
-    with holding(typed.variables, values), np.errstate(all="ignore"):
+    with holding(typed.variables, start), np.errstate(all="ignore"):
+        at_start = [np.abs(value) for value in map(Values(), denominators)]
+    intervals = Intervals(typed.constraints)
+    with holding(typed.variables, end), np.errstate(all="ignore"):
         at = Values()
         terms = Terms(at, lambda _, size: size)
-        return not all((np.abs(at(part)) > FEASIBILITY_TOL * terms(part)).all() for part in denominators)
+        for denominator, first in zip(denominators, at_start, strict=True):
+            if (np.abs(at(denominator)) > tolerance * np.fmax(terms(denominator), first)).all():
+                continue
+            low, high = (-np.inf, np.inf) if denominator.parameters() else intervals.of(denominator)
+            if low <= 0 <= high:
+                return True
+    return False
 
 
 def _ratio(numerator: Array, denominator: Array) -> Ratio:

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from dfp.analysis.messages.printing import show
 from dfp.analysis.typed import Typed
 from dfp.program.arrays import Array
-from dfp.program.tolerances import DIRECT_SOLVE_TOL
+from dfp.program.tolerances import ACCUMULATED_ROUNDING, DIRECT_SOLVE_TOL, FEASIBILITY_TOL
 from dfp.verify.evaluation import Evaluation, has_pole
 
 _STOPS = 10.0 ** np.arange(7)
@@ -25,9 +25,15 @@ _MOST_NAMED = 6
 
 
 class Path:
-    """`stops` are the evaluations along it. If it leaves the feasible set there are none, and `left_at` says where."""
+    """`stops` are the evaluations along it. If it leaves the feasible set there are none, and `left_at` says where.
 
-    def __init__(self, typed: Typed, evaluate: Callable[[Array], Evaluation], start: Array, end: Array) -> None:
+    Unless it `is_exact`, its end comes from an interior-point solver, which only nears a pole.
+    """
+
+    def __init__(
+        self, typed: Typed, evaluate: Callable[[Array], Evaluation], start: Array, end: Array, *, is_exact: bool = True
+    ) -> None:
+        self._pole_tolerance = ACCUMULATED_ROUNDING if is_exact else FEASIBILITY_TOL
         self._typed = typed
         self._evaluate = evaluate
         self._start = start
@@ -47,7 +53,9 @@ class Path:
 
     def ends_at_pole(self) -> bool:
         """Whether a denominator is zero at the end, which is a point."""
-        return has_pole(self._typed, self._evaluate(self._end / self._end[0]).values)
+        start = self._evaluate(self._start).values
+        end = self._evaluate(self._end / self._end[0]).values
+        return has_pole(self._typed, start, end, self._pole_tolerance)
 
     def running_off(self) -> str:
         """The variables that run off along a ray."""

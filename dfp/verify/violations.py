@@ -16,7 +16,7 @@ from dfp.analysis.cvxpy_state import holding
 from dfp.analysis.tree import Expression, nodes, varies
 from dfp.analysis.values import Terms, Values
 from dfp.program.arrays import Array
-from dfp.program.tolerances import ACCUMULATED_ROUNDING, FEASIBILITY_TOL, TINY
+from dfp.program.tolerances import ACCUMULATED_ROUNDING, FEASIBILITY_TOL, SIDE_MARGIN, TINY
 
 Ranges = Callable[[], Mapping[int, Any]]
 
@@ -52,6 +52,11 @@ class Violations:
         if ((size <= FEASIBILITY_TOL * self._in_range(denominator)) & used).any():
             self._has_small_denominator = True
         return bool((~(size > _LAST_DIGIT * self._terms(denominator)) & used).any())
+
+    def is_within(self, denominator: Expression, used: Array | bool, violation: float) -> bool:
+        """Whether one of them is so small that the point's own violation may have put it on the wrong side of zero."""
+        margin = SIDE_MARGIN * violation * self._terms(denominator)
+        return bool(((np.abs(self._at(denominator)) <= margin) & used).any())
 
     def violation(self, constraint: cp.Constraint) -> float:
         """The breach, as a share of the constraint's terms. Infinite if it has no value."""

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from dfp.forms.conic import points
 from dfp.forms.conic.compilation import Compilation
 from dfp.forms.conic.conflicts import farkas_conflict
 from dfp.forms.conic.outer_poles import at_outer_pole
+from dfp.forms.conic.pieces import pieces_of
 from dfp.forms.conic.presolve.origin import Coordinates
 from dfp.forms.conic.presolve.presolved import Presolved
 from dfp.forms.conic.presolve.signs import Proof
@@ -21,7 +23,7 @@ from dfp.forms.conic.warm_start import warm_start
 from dfp.forms.conic.zeros import require_nonzero
 from dfp.forms.form import Form
 from dfp.program.arrays import Array
-from dfp.program.ratios import AFFINE, Flaw, RatioFault
+from dfp.program.ratios import AFFINE, CONVEX, Flaw, RatioFault
 from dfp.program.standard import Kind
 from dfp.program.tolerances import CERTIFICATE_TOL, DIRECT_SOLVE_TOL, FEASIBILITY_TOL
 from dfp.search.state import SearchState
@@ -62,7 +64,10 @@ class ConicForm(ConicProblem, Form):
         trusted: frozenset[Basis],
         side: int | None,
     ) -> None:
-        super().__init__(presolved.standard, compilation.pool)
+        standard = presolved.standard
+        if (standard.den.curvature == CONVEX).any():
+            standard = replace(standard, pieces=cache(partial(pieces_of, compilation.compiler, presolved.reduction)))
+        super().__init__(standard, compilation.pool)
         self.compilation = compilation
         self.presolved = presolved
         self.trusted = trusted
@@ -134,14 +139,14 @@ class ConicForm(ConicProblem, Form):
     def path(self, start: Array, end: Array) -> Path:
         if not end[0] > 0:
             end = points.long_ray(self.standard, start, end)
-        return Path(self.typed, self.restore, start, end)
+        return Path(self.typed, self.restore, start, end, is_exact=self.standard.region.is_linear)
 
     def diagnose(self, claim: Claim, evaluation: Evaluation) -> None:
         with self.compilation.wording():
             if evaluation.zero is None:
                 self._require_described(evaluation)
             elif claim.end is Termination.UNBOUNDED:
-                require_nonzero(self.presolved, claim, self.pool)
+                require_nonzero(self.compilation.compiler, self.presolved, claim, self.pool)
 
     def conflict(self) -> Conflict:
         conflict = self.farkas_conflict()
@@ -172,7 +177,7 @@ class ConicForm(ConicProblem, Form):
 
     def _without_point(self, claim: Claim) -> Claim:
         with self.compilation.wording():
-            require_nonzero(self.presolved, claim, self.pool)
+            require_nonzero(self.compilation.compiler, self.presolved, claim, self.pool)
             if claim.end is Termination.WRONG_SIGN:
                 raise RatioFault(Flaw.NEGATIVE_NUMERATOR, claim.culprit)
         if claim.end is Termination.ZERO_DENOMINATOR:

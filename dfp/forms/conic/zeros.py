@@ -9,19 +9,22 @@ from contextlib import suppress
 import numpy as np
 from cvxpy.error import SolverError
 
+from dfp.forms.conic.lowering.compiler import Compiler
+from dfp.forms.conic.pieces import pieces_of
 from dfp.forms.conic.presolve.presolved import Presolved
 from dfp.forms.conic.presolve.signs import Proof
 from dfp.program import arrays
 from dfp.program.ratios import AFFINE, CONVEX, Flaw, RatioFault
 from dfp.program.region import Region
 from dfp.program.standard import Denominators
-from dfp.search.domain import convex_is_zero, where_positive
+from dfp.search.convex_zeros import ConvexDenominator
+from dfp.search.domain import where_positive
 from dfp.solvers.pool import Pool
 from dfp.verify.claim import Claim
 from dfp.verify.solution import Termination
 
 
-def require_nonzero(presolved: Presolved, claim: Claim, pool: Pool) -> None:
+def require_nonzero(compiler: Compiler, presolved: Presolved, claim: Claim, pool: Pool) -> None:
     """Raise RatioFault if one is."""
     if (np.concatenate([presolved.signs.proof, presolved.cleared.signs.proof]) >= Proof.INTEGER_POINTS).any():
         return  # the sign does not hold all over the region
@@ -33,8 +36,9 @@ def require_nonzero(presolved: Presolved, claim: Claim, pool: Pool) -> None:
     with suppress(SolverError):
         if claim.end is not Termination.WRONG_SIGN:
             _require_positive_somewhere(region, suspects.take(~is_convex), pool)
-        for i in np.flatnonzero(is_convex & (suspects.index == claim.culprit))[:1]:
-            if convex_is_zero(region, arrays.to_vector(suspects.forms, i), pool):
+        if (is_convex & (suspects.index == claim.culprit)).any() and claim.culprit >= 0:
+            pieces = pieces_of(compiler, presolved.reduction, claim.culprit)
+            if ConvexDenominator(pieces, region, pool).positive_point().point is None:
                 raise RatioFault(Flaw.ALWAYS_ZERO, claim.culprit)
 
 

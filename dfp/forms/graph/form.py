@@ -13,7 +13,7 @@ from dfp.forms.graph.model import GraphModel
 from dfp.forms.graph.presolve import tightened
 from dfp.program import arrays
 from dfp.program.arrays import Array
-from dfp.program.graph import Graph, Operation
+from dfp.program.graph import Graph
 from dfp.program.scaling import power_of_two
 from dfp.search.local import LocalSearch
 from dfp.search.state import SearchState
@@ -21,7 +21,7 @@ from dfp.search.stationarity import Stationarity
 from dfp.solvers.pool import Pool
 from dfp.verify.bounds import Basis
 from dfp.verify.claim import Claim
-from dfp.verify.enclosures import Enclosure, enclose
+from dfp.verify.enclosures import Enclosure, denominator_ranges, enclose
 from dfp.verify.evaluation import Evaluation, evaluate
 from dfp.verify.paths import Path
 from dfp.verify.restorable import Conflict, DualValues
@@ -75,12 +75,7 @@ class GraphForm(Form):
     @cached_property
     def has_no_pole(self) -> bool:
         """Whether every denominator keeps off zero all over the box."""
-        for layer, args in zip(self.graph.layers, self.ranges.args, strict=True):
-            if layer.operation in (Operation.QUOTIENT, Operation.LOG_RATIO):
-                low, high = args[1]
-                if not ((low > 0) | (high < 0)).all():
-                    return False
-        return True
+        return all(((low > 0) | (high < 0)).all() for low, high in denominator_ranges(self.graph, self.ranges))
 
     @property
     def is_regular(self) -> bool:

@@ -25,7 +25,6 @@ from dfp.verify.solution import Termination
 
 _MAX_SOLVES = 60
 _ROUNDS_PER_PASS = 3  # of propagation through the rows, between passes through the layers
-_QUOTIENTS = (Operation.QUOTIENT, Operation.LOG_RATIO)
 
 
 class _Empty(Exception):
@@ -102,7 +101,7 @@ def _implied_rows(layer: Layer, args: list[Box], ends: Box) -> list[Matrix]:
     """Linear rows that follow from ends on a layer's nodes. The range of a sole argument is narrowed in place too."""
     first = layer.args[0]
     count, width = first.matrix.shape
-    if layer.operation in _QUOTIENTS:
+    if layer.divides:
         if layer.operation is Operation.LOG_RATIO:
             ends = (np.expm1(ends[0]), np.expm1(ends[1]))
         den_low, den_high = args[1]
@@ -198,7 +197,7 @@ def _close_ends(graph: Graph, programs: _LinearPrograms) -> Box:
 def _sign_denominators(graph: Graph, enclosure: Enclosure, programs: _LinearPrograms) -> None:
     """Narrow in place the range of each denominator whose interval holds zero."""
     for layer, args in zip(graph.layers, enclosure.args, strict=True):
-        if layer.operation not in _QUOTIENTS:
+        if not layer.divides:
             continue
         for forms, (low, high) in zip(layer.args[1:], args[1:], strict=True):
             for i in np.flatnonzero((low <= 0) & (high >= 0))[:_MAX_SOLVES]:

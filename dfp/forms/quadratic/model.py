@@ -73,7 +73,8 @@ class QuadraticModel(Typed):
         """Whether the diagonals alone show that the usual rules refuse the ratio."""
         numerator = self.program.numerator.diagonal()[:-1]
         denominator = self.program.denominator.diagonal()[:-1]
-        if numerator.max() > 0:
+        # A semidefinite matrix has nothing in the row of a zero on its diagonal.
+        if numerator.max() > 0 or abs(self.program.numerator[:-1, :-1]).sum(axis=1)[numerator == 0].any():
             return True
         return bool(self.direction < 0 and numerator.min() < 0 < denominator.max())
 

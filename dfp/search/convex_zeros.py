@@ -1,0 +1,112 @@
+"""Where is a convex denominator that may vanish not zero?
+
+One point with a positive value shows that it is not zero throughout. The proof that it is zero throughout is a range
+for each of its affine pieces, from multipliers, over which interval arithmetic gives it no other value. Random
+directions only look for such a point, and never stand in for the proof.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from cvxpy.error import SolverError
+
+from dfp._budget import check_time
+from dfp.program import arrays
+from dfp.program.arrays import Array
+from dfp.program.pieces import Pieces
+from dfp.program.region import Region
+from dfp.program.tolerances import GUIDE_ACCURACY, INTERIOR_POINT_NOISE, SIGN_ACCURACY, SOLVER_NOISE
+from dfp.solvers.pool import Pool
+from dfp.verify import bounds
+from dfp.verify.box import proved_box, ranges
+from dfp.verify.claim import Claim
+from dfp.verify.solution import Solution, Termination
+
+UNDECIDED = "The solver could not tell whether a denominator is always zero."
+
+_DIRECTIONS = 3
+_BISECTIONS = 60
+_LARGE_COST = 1e3  # on the scaled arrays
+
+
+class ConvexDenominator:
+    """One denominator over one region."""
+
+    def __init__(self, pieces: Pieces, region: Region, pool: Pool) -> None:
+        self._pieces = pieces
+        self._region = region
+        self._pool = pool
+        self._forms = arrays.widen(pieces.forms, region.width)
+        self._sizes = arrays.row_max(self._forms)
+        self._noise = self._sizes * (SOLVER_NOISE if region.is_linear else INTERIOR_POINT_NOISE)
+
+    def is_positive_at(self, point: Array) -> bool:
+        """Whether it is positive, also once each piece has been moved towards zero by the solver's noise."""
+        entries = self._forms @ point
+        cleaned = np.sign(entries) * np.maximum(np.abs(entries) - self._noise, 0.0)
+        return self._pieces.value(entries) > 0 and self._pieces.value(cleaned) > 0
+
+    def positive_point(self) -> Claim:
+        """A point where it is positive, or the proof that there is none. Raises SolverError if neither is found."""
+        low, high = ranges(self._forms, proved_box(self._region))
+        premises = [bounds.from_intervals(0.0)]
+        if self._pieces.most(np.minimum(low, high), high) == 0:
+            return Claim(Termination.ZERO_DENOMINATOR, bound=bounds.no_point(*premises))
+        for cost, piece, sign in self._costs(np.flatnonzero(low < high)):
+            check_time()
+            highest = self._pool.solve(self._region, cost, accuracy=SIGN_ACCURACY)
+            if highest.end is Termination.INFEASIBLE:
+                return Claim(Termination.ZERO_DENOMINATOR, bound=highest.proof)
+            point = self._point_of(highest, cost)
+            if point is not None and self.is_positive_at(point):
+                return Claim(Termination.SOLVED, point, 0.0)
+            if sign and highest.solved:
+                premises.append(highest.proof)
+                end = 0.0 if abs(highest.bound) <= highest.noise else highest.bound * self._sizes[piece]
+                ends = high if sign > 0 else low
+                ends[piece] = sign * min(end, sign * ends[piece])
+        if self._pieces.most(np.minimum(low, high), high) == 0:
+            return Claim(Termination.ZERO_DENOMINATOR, bound=bounds.no_point(*premises))
+        raise SolverError(UNDECIDED)
+
+    def first_zero(self, start: Array, end: Array) -> Array:
+        """Where it first vanishes on the way from a point at which it is positive to a point or ray. Else the end."""
+        first = self._forms @ start
+        last = self._forms @ end
+
+        def is_zero(share: float) -> bool:
+            """At this share of the way back from the end."""
+            entries = (share * first + (1 - share) * last) / (share + (1 - share) * end[0])
+            return self._pieces.value(entries) == 0
+
+        zero = INTERIOR_POINT_NOISE
+        positive = 1.0
+        if not is_zero(zero):
+            return end
+        for _ in range(_BISECTIONS):
+            middle = 0.5 * (zero + positive)
+            if is_zero(middle):
+                zero = middle
+            else:
+                positive = middle
+        point = zero * start + (1 - zero) * end
+        return point / point[0]
+
+    def _costs(self, free: Array) -> Iterator[tuple[Array, int, int]]:
+        """Random mixtures of the pieces, with the sign 0; then each piece that is not fixed, with either sign."""
+        scaled = arrays.scale_rows(arrays.take(self._forms, free), 1 / self._sizes[free])
+        for weights in np.random.default_rng(0).standard_normal((_DIRECTIONS, len(free))):
+            mixture = arrays.combine(weights, scaled)
+            yield mixture, -1, 0
+            yield -mixture, -1, 0
+        for row, piece in enumerate(free):
+            for sign in (1, -1):
+                yield sign * arrays.to_vector(scaled, row), piece, sign
+
+    def _point_of(self, highest: Solution, cost: Array) -> Array | None:
+        """The maximiser; or, if the cost has no limit, a point where it is large."""
+        if highest.solved:
+            return highest.point if highest.accurate else None
+        large = arrays.from_vector(cost) - arrays.constants(np.array([_LARGE_COST]), len(cost))
+        nearest = self._pool.solve(self._region.add_rows(large), -cost, accuracy=GUIDE_ACCURACY)
+        return nearest.point if nearest.solved and nearest.accurate else None
