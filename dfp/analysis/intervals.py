@@ -32,12 +32,16 @@ class Intervals:
 
     def of(self, root: Expression) -> Interval:
         """The least and the greatest value that any entry can take."""
+        low, high = self.entries(root)
+        return Interval(float(np.min(low)), float(np.max(high)))
+
+    def entries(self, root: Expression) -> Interval:
+        """The same for each entry by itself."""
         if any(map(_is_opaque, nodes([root], varies))):
             return Interval(-np.inf, np.inf)
         self._roots.append(root)
         with np.errstate(all="ignore"):
-            low, high = transform(root, _enclose, self._enclosures).get_bounds()
-        return Interval(float(np.min(low)), float(np.max(high)))
+            return Interval(*transform(root, _enclose, self._enclosures).get_bounds())
 
 
 def _is_opaque(node: Expression) -> bool:

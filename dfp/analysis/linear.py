@@ -1,5 +1,6 @@
 """Expressions multiplied out through their linear atoms. Entries are in column-major order, as in CVXPY."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -150,3 +151,14 @@ def split_point(variables: list[cp.Variable], x: Array) -> dict[int, Any]:
             entries = entries[: variable.size] + 1j * entries[variable.size :]
         values[variable.id] = entries.reshape(variable.shape, order="F") + 0.0  # a copy, with no negative zero
     return values
+
+
+def join_point(variables: list[cp.Variable], values: Mapping[int, Any]) -> Array:
+    """The inverse of `split_point`."""
+    parts = []
+    for variable in variables:
+        value = np.ravel(values[variable.id], order="F")
+        parts.append(value.real)
+        if variable.is_complex():
+            parts.append(value.imag)
+    return np.concatenate(parts)

@@ -13,15 +13,18 @@ from dfp.engine.monitor import Monitor
 from dfp.engine.plan import Plan, Retry, make_plan, retry_steps, step_name
 from dfp.forms.conic.form import ConicForm, conic_forms
 from dfp.forms.conic.presolve.origin import Coordinates
+from dfp.forms.form import Form
 from dfp.methods.selection import Step
 from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.tolerances import CERTIFICATE_TOL
 from dfp.search.state import SearchState
+from dfp.verify.audit import audit
 from dfp.verify.check import check, failure
 from dfp.verify.claim import Claim
 from dfp.verify.combine import over_steps
 from dfp.verify.finding import Finding
+from dfp.verify.restorable import AlwaysZeroError
 from dfp.verify.solution import Termination
 
 # A solve that has a point after this much work is not repeated.
@@ -100,6 +103,7 @@ class _Runner:
             return None
         with monitor.budget.suspended():  # the check may need a small solve
             finding = check(form, claim, with_duals=state.wants_duals)
+            finding = _audited(form, finding)
         if not finding.is_settled:
             self._remember(form, state)
         return finding
@@ -147,6 +151,19 @@ class _Runner:
                     self._run_steps(retry_steps(other, monitor.options, retry))
         except (Stop, KeyboardInterrupt) as stop:
             self._findings.append(Finding(form.typed.sense, stopped=True, note=monitor.stopped_by(stop)))
+
+
+def _audited(form: Form, finding: Finding) -> Finding:
+    """The finding, or the error that drops the form. One audit serves a compilation, whatever its parameters."""
+    is_claim = finding.error is None or isinstance(finding.error, AlwaysZeroError)
+    if not is_claim or not form.needs_audit:
+        return finding
+    try:
+        audit(form, finding)
+    except SolverError as mismatch:
+        return failure(form.typed.sense, mismatch)
+    form.pass_audit()
+    return finding
 
 
 def _presolved_again(form: ConicForm, monitor: Monitor, coordinates: Coordinates | None) -> ConicForm | None:

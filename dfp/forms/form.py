@@ -24,6 +24,14 @@ class Form(Restorable, ABC):
         """For `problem.solver_stats`."""
         return self.pool.in_use or "SCIPY"
 
+    @property
+    def needs_audit(self) -> bool:
+        """Whether dfp rewrote or lowered the problem itself, and that has not been compared with it yet."""
+        return False
+
+    def pass_audit(self) -> None:
+        """Take note that it has."""
+
     def presolve_claim(self) -> Claim | None:
         """The claim that there is no point, if presolve has found that already."""
         return None

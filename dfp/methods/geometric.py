@@ -188,6 +188,7 @@ METHOD = Method(
     stands_in_for=(BRANCH_AND_BOUND,),
     guarantee=Guarantee.ONE_SOLVE,
     role=Role.TRIES,
+    calls_solver=True,
     open_ended=True,
     form=GraphForm,
     accepts=_accepts,

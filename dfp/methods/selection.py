@@ -70,7 +70,7 @@ class Selection:
         if isinstance(self._form, method.form):
             return self._form
         if method.form is GraphForm and isinstance(self._form, ConicForm):
-            return self._graph
+            return self._graph if method.calls_solver or not self._options.chooses_solver else None
         return None
 
     @cached_property

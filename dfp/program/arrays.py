@@ -202,7 +202,7 @@ def variable_counts(matrix: Matrix) -> Array:
 
 def row_sum(matrix: Matrix, values: Array) -> Array:
     """The sum in each row of `values`, given entry by entry."""
-    return np.bincount(row_of_entry(matrix), values, matrix.shape[0])
+    return np.bincount(row_of_entry(matrix), values, matrix.shape[0]).astype(float, copy=False)
 
 
 def terms(matrix: Matrix, vector: Array) -> Array:

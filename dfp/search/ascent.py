@@ -169,6 +169,8 @@ class Ascent:
     def _step(self, point: Array, radii: Array) -> Solution:
         """Solve the tangent problem, with each denominator within its relative radius."""
         problem = self._problem
+        if not (problem.den.forms @ point > 0).all():
+            raise SolverError("The ascent reached a zero denominator.")
         # Where a ratio counts as 0, raising its numerator is free of gain, but must not be forced.
         idle = (problem.den.curvature == CONVEX) & (problem.num @ point < 0)
         region, cost = self._tangent_problem(point, radii, idle)

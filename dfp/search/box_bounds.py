@@ -14,7 +14,7 @@ from dfp._budget import current_budget
 from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.graph import Forms, Graph
-from dfp.program.tolerances import ACCUMULATED_ROUNDING, DIRECT_SOLVE_TOL, TINY
+from dfp.program.tolerances import ACCUMULATED_ROUNDING, CERTIFICATE_TOL, DIRECT_SOLVE_TOL, TINY
 from dfp.search.box_branching import doubling_lengths_in, errors_by_variable
 from dfp.verify import bounds
 from dfp.verify.bounds import Bound
@@ -103,6 +103,8 @@ class BoxBounder:
                 boxes = boxes._replace(multipliers=self._tuned(boxes, ranges, reference, cutoff))
             model, weights = self._linear_bound(ranges, reference, self._forms @ boxes.multipliers)
             bound = np.fmin(boxes.bound, self._most(model, boxes) / self._total_weight(boxes))
+            if cutoff == -np.inf:
+                bound = self._unless_empty(bound, ranges)
             step = np.sign(model[self._variables]) * 0.5 ** (turn + 2) * (boxes.upper - boxes.lower)
             moved = np.clip(boxes.reference + np.nan_to_num(step, posinf=0.0, neginf=0.0), boxes.lower, boxes.upper)
             boxes = boxes._replace(reference=moved, bound=bound)
@@ -112,7 +114,7 @@ class BoxBounder:
                 ranges = ranges.take(keep)
                 model = model[:, keep]
                 weights = weights[:, keep]
-        scores = errors_by_variable(graph, ranges, weights, model[self._variables])
+        scores = errors_by_variable(graph, ranges, weights, model[self._variables], boxes.bound - cutoff)
         return Bounded(self._by_reduced_costs(boxes, model, cutoff), scores, doubling_lengths_in(graph, ranges))
 
     def _spend(self, count: int) -> None:
@@ -126,6 +128,13 @@ class BoxBounder:
     def _most(self, model: Array, boxes: Boxes) -> Array:
         constants = np.vstack([model[:1], model[self._variables.stop :]])
         return largest(model[self._variables], constants, boxes.lower, boxes.upper)
+
+    def _unless_empty(self, bound: Array, ranges: Enclosure) -> Array:
+        """A box whose feasible points would all be worse than its worst point has none."""
+        least = span(self._objective, ranges.low, ranges.high)[0][0]
+        sizes = np.maximum(np.abs(ranges.low), np.abs(ranges.high))[self._objective.columns]
+        terms = (abs(self._objective.slopes) @ sizes)[0] + np.abs(bound)
+        return np.where(bound < least - CERTIFICATE_TOL * terms, -np.inf, bound)
 
     def _total_weight(self, boxes: Boxes) -> Array:
         return boxes.multipliers[: self._pieces].sum(axis=0)

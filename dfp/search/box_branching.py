@@ -17,12 +17,16 @@ from dfp.verify.multipliers import Box
 _TANGENT_SHARE = 0.1  # a tangent follows the reference point, so its error counts for less than a secant's
 _SAMPLES = (0.1, 0.5)  # where in its range a secant's error is measured
 _QUARTER = 0.25  # the error of a secant over a kink, or of McCormick's planes, is about this share of the range
-_MOST_ELONGATION = 64  # of a box that touches a pole
+_EXPLAINED_SHARE = 0.1  # of a box's gap, that its nodes' errors must add up to
+_MOST_ELONGATION = 8  # of a box where they do not
 _ENDLESS = 1e30  # stands in for an infinite width or error
 
 
-def errors_by_variable(graph: Graph, ranges: Enclosure, weights: Array, slopes: Array) -> Array:
-    """How much of each box's error a split of each variable would remove. 0 for one too narrow to split."""
+def errors_by_variable(graph: Graph, ranges: Enclosure, weights: Array, slopes: Array, gaps: Array) -> Array:
+    """How much of each box's error a split of each variable would remove. 0 for one too narrow to split.
+
+    `gaps` says how far each box's bound must fall.
+    """
     widths = np.fmin(ranges.high - ranges.low, _ENDLESS)
     errors = np.zeros_like(widths)
     for layer, args in zip(reversed(graph.layers), reversed(ranges.args), strict=True):
@@ -33,18 +37,18 @@ def errors_by_variable(graph: Graph, ranges: Enclosure, weights: Array, slopes: 
             blame = np.fmin(np.abs(weight) * share, _ENDLESS) * (weight != 0) + inherited * (high > low)
             errors[forms.columns] += _spread(forms, blame, widths[forms.columns])
     own = slice(1, 1 + graph.size)
-    scores = errors[own]
+    scores = errors[own].copy()
     scales = np.fmin(graph.upper - graph.lower, _ENDLESS)[:, None] + TINY
     # With no error to blame, as where only whole numbers or a row are at fault, take the widest.
     scores += (FEASIBILITY_TOL * scores.max(axis=0, initial=0.0) + TINY) * widths[own] / scales
     scores += FEASIBILITY_TOL * np.abs(slopes) * widths[own]
-    # A row with a node of endless range has no plane and no weight, so no error says which variable it needs.
-    has_endless_node = (widths[own.stop :] == _ENDLESS).any(axis=0)
-    if has_endless_node.any():
+    # Where the errors do not explain the gap, the multipliers are at fault, and no variable may be left wide.
+    is_unexplained = errors[own].sum(axis=0) < _EXPLAINED_SHARE * gaps
+    if is_unexplained.any():
         sizes = np.where(scales < _ENDLESS, scales, 1 + np.abs(ranges.low[own]) + np.abs(ranges.high[own]))
         shares = widths[own] / np.fmin(sizes, _ENDLESS)
         chosen = np.take_along_axis(shares, scores.argmax(axis=0)[None], axis=0)
-        is_neglected = has_endless_node & (shares > _MOST_ELONGATION * chosen)
+        is_neglected = is_unexplained & (shares > _MOST_ELONGATION * chosen)
         scores = np.where(is_neglected, (1 + shares) * scores.max(axis=0), scores)
     splittable = widths[own] > DIRECT_SOLVE_TOL * np.fmin(np.abs(ranges.low[own]), scales) + TINY
     return np.where(splittable, np.nan_to_num(scores, nan=_ENDLESS), 0.0)

@@ -95,7 +95,7 @@ def unbounded(problem: Standard, state: SearchState, end: Array, note: str, culp
     claim = Claim(Termination.UNBOUNDED, inside.point, np.inf, note=note, culprit=culprit, path_end=end)
     for i in np.flatnonzero((problem.den.curvature == CONVEX) & (problem.den.floor <= 0)):
         if claim.end is Termination.UNBOUNDED and problem.den.index[i] >= 0:
-            claim = _off_zeros(problem, i, claim, state.pool)
+            claim = _off_zeros(problem, int(i), claim, state.pool)
     return claim
 
 

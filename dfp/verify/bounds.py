@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dfp.analysis.typed import Typed
 from dfp.program.arrays import Array
 from dfp.program.tolerances import ACCUMULATED_ROUNDING
 
@@ -70,6 +71,13 @@ def from_intervals(value: float) -> Bound:
 def from_evaluation(value: float) -> Bound:
     """The value of the only point that there is."""
     return _bound(value, frozenset({EVALUATION}))
+
+
+def from_sign(typed: Typed) -> Bound:
+    """Zero, for a merit that the signs of its parts keep from being positive, as minus a ratio of squares is."""
+    objective = typed.objective.expr
+    has_sign = objective.is_nonpos() if typed.sense > 0 else objective.is_nonneg()
+    return _bound(0.0, _BY_INTERVALS) if has_sign else NO_BOUND
 
 
 def from_factorisation(level: float) -> Bound:

@@ -123,6 +123,9 @@ class _Check:
         assert finding.point is not None
         if finding.is_optimal:
             return finding
+        by_sign = replace(finding, bound=bounds.from_sign(self._form.typed))
+        if by_sign.is_optimal:
+            return by_sign
         if finding.stopped:
             return finding if finding.has_point else replace(finding, point=None)
         self._form.diagnose(self._claim, finding.point)

@@ -68,7 +68,9 @@ class Finding:
         if self.point is None or not self.point.feasible:
             return False
         merit = self.sense * self.point.value
-        return merit == self.bound.value or abs(self.bound.value - merit) <= self.allowed(merit) < math.inf
+        if not self.point.values:  # a constant, which may be infinite
+            return merit == self.bound.value
+        return abs(self.bound.value - merit) <= self.allowed(merit) < math.inf
 
     @property
     def is_nearly_optimal(self) -> bool:

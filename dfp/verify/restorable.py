@@ -1,10 +1,12 @@
 """What the checker needs from a form: the way back from its points and claims to the problem as typed."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from dfp._errors import DenominatorError
+from dfp.analysis.rewrites.rewriter import Applied
+from dfp.analysis.tree import Expression
 from dfp.analysis.typed import Typed
 from dfp.program.arrays import Array
 from dfp.verify.bounds import Basis, Bound
@@ -56,6 +58,15 @@ class Restorable(ABC):
     @abstractmethod
     def conflict(self) -> Conflict:
         """Why there is no point, once a method has found that."""
+
+    @property
+    def rewrites(self) -> Sequence[Applied]:
+        """Those that made the form."""
+        return ()
+
+    def lowered(self, values: Mapping[int, Any]) -> Iterator[tuple[Expression, Array]]:
+        """Each expression that dfp itself turned into arrays, with the value that those give it at this point."""
+        yield from ()
 
     def names(self, culprit: int) -> dict[str, str]:
         """Text for the {ratio} and {denominator} in a claim's note."""

@@ -48,6 +48,7 @@ class Rewrite:
     again: Sequence[Expression] = ()  # new nodes of the expression that the other rules should see
     quotient: Expression | None = None  # the one in the expression that messages take for the node
     reported: Sequence[Expression] = ()  # the quotients that were merged into the expression
+    is_approximate: bool = False  # whether a matrix that was declared semidefinite may have been made so
     kept: KeptForm | None = None
     drawdown: Drawdown | None = None
     product: Expression | None = None  # the square of a concave function that a product became

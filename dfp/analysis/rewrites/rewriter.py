@@ -24,6 +24,15 @@ class _Origin(NamedTuple):
     source: Expression
 
 
+class Applied(NamedTuple):
+    """One rewrite that fired, for the audit. Its `needs` are all the signs that were proved for it."""
+
+    node: Expression
+    typed: Expression  # for messages
+    rewrite: Rewrite
+    nonnegative: list[Expression]  # what it imposed, for the domain that it dropped
+
+
 class Rewriter:
     """Applies the rules, and keeps what their rewrites leave out of the expressions."""
 
@@ -33,6 +42,7 @@ class Rewriter:
         self.domain: list[cp.Constraint] = []  # to add to the problem
         self.nonzero: list[Expression] = []  # denominators that are no longer divided by
         self.uses_parameters = False  # whether some rewrite holds their present values
+        self.applied: list[Applied] = []
         self.kept: list[KeptForm] = []
         self.drawdowns: list[Drawdown] = []
         self.products: list[Expression] = []  # that became squares of concave functions
@@ -65,9 +75,13 @@ class Rewriter:
             if rewrite is None or rewrite.expression.size != node.size:
                 return None
             difference = Difference(node, rewrite)
-            if any(self.signs.proved(need.node) != need.sign for need in difference.needed_signs()):
+            needs = difference.needed_signs()
+            if any(self.signs.proved(need.node) != need.sign for need in needs):
                 return None
-            self._impose(difference.dropped_domain())
+            dropped = difference.dropped_domain()
+            self._impose(dropped)
+        typed = node if source is None else source
+        self.applied.append(Applied(node, typed, replace(rewrite, needs=needs), dropped.nonnegative))
         self.domain += rewrite.constraints
         # A kept form is factored afresh whenever its matrix changes.
         refreshed = rewrite.kept.matrix if rewrite.kept else None

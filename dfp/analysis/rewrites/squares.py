@@ -34,14 +34,14 @@ def form_as_squares(node: Expression, signs: Signs) -> Rewrite | None:
     believed = isinstance(matrix, cp.psd_wrap)
     try:
         if _is_meant_concave(matrix, entries):
-            return Rewrite(-_sum_of_squares(vector, -entries, believed))
+            return Rewrite(-_sum_of_squares(vector, -entries, believed), is_approximate=believed)
         if not _is_worth_keeping(vector, matrix, entries):
-            return Rewrite(_sum_of_squares(vector, entries, believed))
+            return Rewrite(_sum_of_squares(vector, entries, believed), is_approximate=believed)
         kept = KeptForm(flat(vector), matrix, believed, dense_form(dense(entries), believed))
     except Indefinite:
         # Without the declaration, DCP sees that the form is neither convex nor concave.
         return Rewrite(cp.quad_form(vector, entries)) if believed else None
-    return Rewrite(cp.sum_squares(kept.image), kept=kept)
+    return Rewrite(cp.sum_squares(kept.image), kept=kept, is_approximate=believed)
 
 
 def _entries(matrix: Expression) -> Any:

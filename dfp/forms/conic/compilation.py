@@ -80,6 +80,7 @@ class Compilation:
         self.program = self.compiler.program()
         forget_canonical_forms(problem)
         self.pool = pool or Pool()
+        self.is_audited = False
         self._ignores_dpp = options.ignore_dpp
         self._prover = prover or SignProver()
         self._reduction: Reduction | None = None

@@ -1,6 +1,7 @@
 """One case of a compiled problem in standard form, with the way back from its claims to the problem as typed."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
 
@@ -10,6 +11,7 @@ from dfp._options import Options
 from dfp.analysis.cvxpy_state import holding
 from dfp.analysis.messages import faults
 from dfp.analysis.model import Model
+from dfp.analysis.rewrites.rewriter import Applied
 from dfp.forms.conic import points
 from dfp.forms.conic.compilation import Compilation
 from dfp.forms.conic.conflicts import farkas_conflict
@@ -95,6 +97,17 @@ class ConicForm(ConicProblem, Form):
             "once for each sign": self.typed.moduli.two_sided or self.side is not None,
         }
         return traits + [trait for trait, applies in optional.items() if applies]
+
+    @property
+    def rewrites(self) -> Sequence[Applied]:
+        return self.typed.rewriter.applied
+
+    @property
+    def needs_audit(self) -> bool:
+        return bool(self.rewrites) and not self.compilation.is_audited
+
+    def pass_audit(self) -> None:
+        self.compilation.is_audited = True
 
     def warm_start(self, state: SearchState) -> None:
         warm_start(self.compilation.compiler, self.presolved, state)

@@ -39,7 +39,7 @@ def graph_of(form: ConicForm, options: Options) -> SumGraphForm | None:
 
 def may_gain_by_graph(form: ConicForm, options: Options) -> bool:
     """A test on cheap features, which spares one ratio and dense linear sums the cost of a graph."""
-    if not form.has_several_ratios or form.side is not None or options.chooses_solver or form.typed.rule_set.confined:
+    if not form.has_several_ratios or form.side is not None or form.typed.rule_set.confined:
         return False
     problem = form.standard
     if problem.count > MOST_LINKED_RATIOS:

@@ -1,13 +1,16 @@
 """An expression graph, presolved and scaled, with the features that its methods go by. Its points are the variables."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from dfp._options import Options
 from dfp.analysis.messages.printing import show
+from dfp.analysis.rewrites.rewriter import Applied
+from dfp.analysis.tree import Expression
 from dfp.forms.form import Form
 from dfp.forms.graph.model import GraphModel
 from dfp.forms.graph.presolve import tightened
@@ -21,8 +24,9 @@ from dfp.search.stationarity import Stationarity
 from dfp.solvers.pool import Pool
 from dfp.verify.bounds import Basis
 from dfp.verify.claim import Claim
+from dfp.verify.domains import evaluate_in_domain
 from dfp.verify.enclosures import Enclosure, denominator_ranges, enclose
-from dfp.verify.evaluation import Evaluation, evaluate
+from dfp.verify.evaluation import Evaluation
 from dfp.verify.paths import Path
 from dfp.verify.restorable import Conflict, DualValues
 from dfp.verify.solution import EMPTY_BOX
@@ -82,6 +86,17 @@ class GraphForm(Form):
         """Whether the objective is continuous on a bounded box, so that it has an optimum."""
         return self.is_boxed and self.has_no_pole
 
+    @property
+    def rewrites(self) -> Sequence[Applied]:
+        return self.model.rewriter.applied
+
+    @property
+    def needs_audit(self) -> bool:
+        return True
+
+    def lowered(self, values: Mapping[int, Any]) -> Iterator[tuple[Expression, Array]]:
+        return self.model.lowered(values)
+
     def narrowed(self, cutoff: float) -> Graph:
         """The graph on a box around the points that are as good as `cutoff`."""
         presolved = tightened(self.graph, self.pool, cutoff)
@@ -103,7 +118,7 @@ class GraphForm(Form):
             local.climb(x)
 
     def restore(self, point: Array) -> Evaluation:
-        return evaluate(self.typed, self.model.values(point))
+        return evaluate_in_domain(self.typed, self.model.values(point))
 
     def restore_duals(self, claim: Claim) -> DualValues:
         graph = self.model.graph

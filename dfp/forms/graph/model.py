@@ -1,13 +1,13 @@
 """A user's problem as an expression graph, with the way back to their variables and constraints."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
 from dfp.analysis import atoms
-from dfp.analysis.linear import split_point, value_of
+from dfp.analysis.linear import join_point, split_point, value_of
 from dfp.analysis.rewrites.rewriter import Rewriter
 from dfp.analysis.tree import Expression
 from dfp.analysis.typed import Typed
@@ -20,6 +20,7 @@ from dfp.program.bounds import bounds_from_rows
 class _Rows(NamedTuple):
     """A constraint as forms >= 0, or = 0."""
 
+    expression: Expression
     forms: Matrix
     equal: bool
 
@@ -37,10 +38,13 @@ class GraphModel:
 
     def __init__(self, typed: Typed, objective: Expression, rewriter: Rewriter) -> None:
         self.typed = typed
+        self.rewriter = rewriter
+        self._objective = objective
         builder = GraphBuilder(typed.variables)
         cost = typed.sense * builder.forms(objective)
         parts = [_rows(builder, constraint, rewriter) for constraint in typed.constraints]
         parts += [_rows(builder, constraint, rewriter) for constraint in list(rewriter.domain)]
+        self._expressions = [part.expression for part in parts]
         self._sizes = [part.forms.shape[0] for part in parts]
         width = cost.shape[1]
         rows = arrays.stack([arrays.empty(width), *(part.forms for part in parts)], width)
@@ -62,13 +66,17 @@ class GraphModel:
 
     def point(self, values: Mapping[int, Any]) -> Array:
         """Values by variable id, as a point of the graph."""
-        parts = []
-        for variable in self.typed.variables:
-            value = np.ravel(values[variable.id], order="F")
-            parts.append(value.real)
-            if variable.is_complex():
-                parts.append(value.imag)
-        return np.concatenate(parts)
+        return join_point(self.typed.variables, values)
+
+    def lowered(self, values: Mapping[int, Any]) -> Iterator[tuple[Expression, Array]]:
+        """The objective and the constraints, with the graph's values of them. A row that became a bound has NaN."""
+        columns = self.graph.values(self.point(values)[:, None])[0][:, 0]
+        yield self._objective, self.typed.sense * (self.graph.objective @ columns)
+        slacks = np.full(len(self._kept), np.nan)
+        slacks[self._kept] = (self.graph.rows @ columns)[: self._kept.sum()]
+        for expression, slack in zip(self._expressions, np.split(slacks, np.cumsum(self._sizes)), strict=False):
+            if not np.isnan(slack).all():
+                yield expression, slack
 
     def present(self) -> Array | None:
         """The variables' own values as a point, if they have any."""
@@ -94,7 +102,8 @@ def _rows(builder: GraphBuilder, constraint: cp.Constraint, rewriter: Rewriter) 
     if isinstance(constraint, cp.SOC):
         head, tail = constraint.args
         axis = constraint.axis if tail.ndim > 1 else None
-        return _Rows(builder.forms(rewriter(head - cp.norm(tail, 2, axis=axis))), equal=False)
+        room = rewriter(head - cp.norm(tail, 2, axis=axis))
+        return _Rows(room, builder.forms(room), equal=False)
     if not isinstance(constraint, (atoms.Inequality, atoms.Equality, cp.NonNeg, cp.Zero)):
         raise Unsupported(constraint)
     expression = rewriter(constraint.expr)
@@ -102,8 +111,8 @@ def _rows(builder: GraphBuilder, constraint: cp.Constraint, rewriter: Rewriter) 
         expression = cp.hstack([cp.vec(cp.real(expression), order="F"), cp.vec(cp.imag(expression), order="F")])
     forms = builder.forms(expression)
     if isinstance(constraint, cp.NonNeg):
-        return _Rows(forms, equal=False)
-    return _Rows(-forms, equal=isinstance(constraint, (atoms.Equality, cp.Zero)))
+        return _Rows(expression, forms, equal=False)
+    return _Rows(-expression, -forms, equal=isinstance(constraint, (atoms.Equality, cp.Zero)))
 
 
 def _declared_columns(variables: Iterable[cp.Variable]) -> _Columns:

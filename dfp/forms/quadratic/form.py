@@ -1,13 +1,15 @@
 """One quadratic over another, as scaled matrices. Its points are z = (x, t), with t = 1 but for a ray."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from dfp._errors import DenominatorError
 from dfp._options import Options
 from dfp.analysis.messages.printing import assignments, show
+from dfp.analysis.tree import Expression
 from dfp.forms.form import Form
 from dfp.forms.quadratic.model import QuadraticModel
 from dfp.program.arrays import Array
@@ -39,6 +41,13 @@ class QuadraticRatioForm(Form):
     def traits(self) -> list[str]:
         return ["one quadratic over another"]
 
+    @property
+    def needs_audit(self) -> bool:
+        return True
+
+    def lowered(self, values: Mapping[int, Any]) -> Iterator[tuple[Expression, Array]]:
+        yield self.typed.objective.expr, np.array(self.typed.lowered_objective(values))
+
     def restore(self, point: Array) -> Evaluation:
         return evaluate(self.typed, self.typed.values(point[:-1] / point[-1]))
 
@@ -67,7 +76,9 @@ class QuadraticRatioForm(Form):
     def path(self, start: Array, end: Array) -> Path:
         if not end[-1]:
             end = end * np.abs(start).max() / np.abs(end).max()
-        return Path(self.typed, lambda z: self.restore(np.roll(z, -1)), np.roll(start, 1), np.roll(end, 1))
+        return Path(
+            self.typed, lambda z: self.restore(self._on_equation(np.roll(z, -1))), np.roll(start, 1), np.roll(end, 1)
+        )
 
     def conflict(self) -> Conflict:
         clashing = "; ".join(map(show, self.typed.constraints))
@@ -75,6 +86,20 @@ class QuadraticRatioForm(Form):
 
     def names(self, culprit: int) -> dict[str, str]:
         return {"denominator": self._denominator()}
+
+    def _on_equation(self, z: Array) -> Array:
+        """A path's point, moved back onto a quadratic equation along its normal. A straight path leaves it at once."""
+        program = self.program
+        if not program.equal:
+            return z
+        z = z / z[-1]
+        image = program.limit @ z
+        normal = np.append(image[:-1], 0.0)
+        if len(program.equations):
+            slopes = program.equations[:, :-1]
+            normal[:-1] -= np.linalg.lstsq(slopes, slopes @ normal[:-1])[0]
+        steps = np.roots([normal @ (program.limit @ normal), 2 * normal @ image, z @ image])
+        return z + normal * min(steps.real, key=abs, default=0.0)
 
     def _denominator(self) -> str:
         return show(self.typed.ratios[0][1])

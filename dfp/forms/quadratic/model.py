@@ -4,6 +4,7 @@ x is measured from an origin near the problem's centre. A complex variable has i
 imaginary ones. A ratio of two norms, and a comparison of two, are squared.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 import cvxpy as cp
@@ -13,7 +14,7 @@ import scipy.sparse as sp
 from dfp.analysis import atoms
 from dfp.analysis.constants import value_of
 from dfp.analysis.cvxpy_state import is_unrestricted
-from dfp.analysis.linear import expand, split_point
+from dfp.analysis.linear import expand, join_point, split_point
 from dfp.analysis.outer import peel
 from dfp.analysis.rewrites.patterns import without_constant
 from dfp.analysis.tree import Expression, nodes, varies
@@ -81,6 +82,11 @@ class QuadraticModel(Typed):
     def values(self, x: Array) -> dict[int, Any]:
         """The user's variables at a point of the program, by id."""
         return split_point(self.variables, x + self._columns.origin)
+
+    def lowered_objective(self, values: Mapping[int, Any]) -> float:
+        """The objective by the matrices, at values of the user's variables."""
+        z = np.append(join_point(self.variables, values) - self._columns.origin, 1.0)
+        return self.function(z @ (self.program.numerator @ z) / (z @ (self.program.denominator @ z)))
 
     def duals(self, x: Array, slope: float) -> dict[int, Any]:
         """The multipliers of real constraints by id, by least squares. `slope` is that of `function`."""

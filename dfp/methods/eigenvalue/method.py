@@ -19,7 +19,7 @@ from dfp.methods.eigenvalue.sparse import solve_sparse
 from dfp.methods.method import Guarantee, Method, Role, always
 from dfp.program.arrays import Array
 from dfp.program.quadratic_ratio import QuadraticRatio
-from dfp.program.tolerances import INTERIOR_POINT_NOISE
+from dfp.program.tolerances import ACCUMULATED_ROUNDING, INTERIOR_POINT_NOISE, REDUCED_FEASIBILITY_TOL
 from dfp.search.state import SearchState
 from dfp.verify.claim import Claim
 
@@ -28,12 +28,18 @@ _LEAST_SPARSE_ORDER = 500
 
 def _run(form: QuadraticRatioForm, state: SearchState, options: Options) -> Claim | None:
     program = form.program
-    scale_free = _is_scale_free(program)
-    to_point: Callable[[Array], Array] = _with_unit_constant
-    if scale_free:
-        to_point = _FeasibleMultiple(program)
-        program = _without_constant(program)
+    if _is_scale_free(program):
+        claim = _solve(_without_constant(program), _FeasibleMultiple(program), state, scale_free=True)
+        # The best direction may have no feasible multiple, but only be the limit of some that have.
+        if not _has_linear_term(program) or (claim and claim.point is not None and form.restore(claim.point).feasible):
+            return claim
+        state.forget_incumbent()
+    return _solve(program, _with_unit_constant, state, scale_free=False)
 
+
+def _solve(
+    program: QuadraticRatio, to_point: Callable[[Array], Array], state: SearchState, *, scale_free: bool
+) -> Claim | None:
     def as_incumbent(z: Array) -> Array | None:
         return to_point(z) if scale_free or _has_constant(z) else None
 
@@ -66,10 +72,13 @@ def _last_row(matrix: Any) -> Array:
 
 
 def _is_scale_free(program: QuadraticRatio) -> bool:
-    """Whether only the quadratic constraint has a constant, and nothing has a linear term."""
-    if _last_row(program.numerator).any() or _last_row(program.denominator).any() or program.equations[:, -1].any():
-        return False
-    return program.limit is None or not _last_row(program.limit)[:-1].any()
+    """Whether only the quadratic constraint has a constant or a linear term."""
+    parts = (_last_row(program.numerator), _last_row(program.denominator), program.equations[:, -1])
+    return not any(part.any() for part in parts)
+
+
+def _has_linear_term(program: QuadraticRatio) -> bool:
+    return program.limit is not None and bool(_last_row(program.limit)[:-1].any())
 
 
 def _without_constant(program: QuadraticRatio) -> QuadraticRatio:
@@ -84,10 +93,19 @@ def _without_constant(program: QuadraticRatio) -> QuadraticRatio:
 
 
 def _feasible_directions(program: QuadraticRatio, constant: float) -> Any:
-    """The matrix of the cone of directions that have a multiple with x' B x + constant >= 0. None if all have."""
+    """The matrix of a cone that holds each direction with a feasible multiple. None if it holds them all.
+
+    With the constraint x' B x + 2 b' x + c, the multiple is a root of a quadratic. So (b' x)^2 - c x' B x >= 0.
+    """
     if program.limit is None or (constant > 0 and not program.equal):
         return None
     cone = -program.limit[:-1, :-1] if constant > 0 else program.limit[:-1, :-1]
+    if _has_linear_term(program):
+        slopes = _last_row(program.limit)[:-1]
+        if not constant:
+            return None
+        cone = cone + np.outer(slopes, slopes) / abs(constant)
+        return None if np.linalg.eigvalsh(cone)[0] >= -ACCUMULATED_ROUNDING * np.abs(cone).max() else cone
     is_positive_diagonal = (cone.diagonal() > 0).all() and (cone != 0).sum() == cone.shape[0]
     return None if constant and is_positive_diagonal else cone
 
@@ -101,11 +119,13 @@ class _FeasibleMultiple:
     def __call__(self, x: Array) -> Array:
         x = x / (x[np.abs(x).argmax()] or 1.0)
         if self._constraint is not None:
-            direction = np.append(x, 0.0)
-            size = float(direction @ (self._constraint @ direction))
-            constant = _last_row(self._constraint)[-1]
-            if size * constant < 0:
-                return np.append(x * np.sqrt(-constant / size), 1.0)
+            image = self._constraint @ np.append(x, 0.0)
+            roots = np.roots([x @ image[:-1], 2 * image[-1], _last_row(self._constraint)[-1]])
+            # Rounding splits the double root of a tangent direction.
+            roots = roots.real[np.abs(roots.imag) < REDUCED_FEASIBILITY_TOL * np.abs(roots.real)]
+            if len(roots):
+                positive = roots[roots > 0]
+                return np.append(x * (positive.min() if len(positive) else roots.max()), 1.0)
         return np.append(x / (np.linalg.norm(x) or 1.0), 1.0)
 
 
