@@ -81,13 +81,15 @@ def _declared_box(node: Expression) -> Interval:
 
 def _enclose(node: Expression, _: Expression) -> Expression:
     """A variable with the bounds of a monotone atom, where CVXPY may know none, or of a product with 0 * inf."""
-    if not isinstance(node, (atoms.AffineAtom, atoms.Elementwise, atoms.AxisAtom)):
+    if not isinstance(node, (atoms.AffineAtom, atoms.Elementwise, atoms.AxisAtom, cp.quad_over_lin)):
         return node
     positions = varying_positions(node)
     if len(positions) != 1 or any(arg.is_complex() for arg in node.args):
         return node
     if isinstance(node, atoms.MatMul):
         image = _image_under_product(node, positions[0])
+    elif positions == [0] and _is_absolute(node):
+        image = _image_under_absolute(node)
     else:
         image = _image_under_monotone(node, positions[0])
     if image is None:
@@ -114,6 +116,19 @@ def _image_under_product(node: Expression, position: int) -> Interval | None:
         return node.numeric([end, part] if position == 0 else [part, end])
 
     return Interval(times(positive, low) + times(negative, high), times(positive, high) + times(negative, low))
+
+
+def _is_absolute(node: Expression) -> bool:
+    """Whether the atom rises with the magnitude of each entry of its first argument, and sees nothing else of it."""
+    return (isinstance(node, atoms.Pnorm) and node.p >= 1) or isinstance(node, (cp.quad_over_lin, cp.huber))
+
+
+def _image_under_absolute(node: Expression) -> Interval:
+    low, high = _declared_box(node.args[0])
+    others = [value_of(arg) for arg in node.args[1:]]
+    nearest = node.numeric([np.clip(0.0, low, high), *others])
+    farthest = node.numeric([np.maximum(-low, high), *others])
+    return Interval(np.reshape(nearest, node.shape), np.reshape(farthest, node.shape))
 
 
 def _image_under_monotone(node: Expression, position: int) -> Interval | None:

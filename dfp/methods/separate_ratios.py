@@ -73,9 +73,11 @@ def _while_the_rest_holds(problem: Standard, alone: Standard, i: int, state: Sea
         return None
     region = problem.region.with_integers_fixed(state.point).add_rows(_floors_under_others(problem, state.point, i))
     claim = charnes_cooper(alone.over(region), state.for_subproblem())
-    if claim.end is Termination.UNBOUNDED:
-        return replace(claim, point=state.point, note=_OUTGROWS_THE_REST)
-    return None
+    if claim.end is not Termination.UNBOUNDED:
+        return None
+    if alone.den.curvature[0] == CONVEX:  # it may be zero at the incumbent, whatever its form says
+        return replace(claim, note=_OUTGROWS_THE_REST)
+    return replace(claim, point=state.point, note=_OUTGROWS_THE_REST)
 
 
 def _floors_under_others(problem: Standard, point: Array, free: int) -> Matrix:

@@ -45,6 +45,7 @@ class Denominators:
     floor: Array  # a proved lower bound, 0 if the denominator may vanish
     index: Array  # the user's ratio, for messages; -1 for a term that is no ratio
     witness: Matrix  # a form that is positive where the denominator is, or an empty row: a convex one's own cannot tell
+    pieces: Callable[[int], Pieces] | None = None  # of a convex one, by the user's index; lost if the columns move
 
     @staticmethod
     def none(width: int) -> "Denominators":
@@ -81,19 +82,20 @@ class Denominators:
             floor=self.floor[which],
             index=self.index[which],
             witness=arrays.take(self.witness, which),
+            pieces=self.pieces,
         )
 
     def widened(self, width: int, shift: int = 0) -> "Denominators":
         """Over `width` columns, moved right by `shift`."""
         forms = arrays.widen(self.forms, width, shift)
         witness = arrays.widen(self.witness, width, shift)
-        return replace(self, forms=forms, witness=witness)
+        return replace(self, forms=forms, witness=witness, pieces=None if shift else self.pieces)
 
     def on_columns(self, columns: Array) -> "Denominators":
         """On the masked columns, with the others at zero."""
         forms = arrays.on_columns(self.forms, columns)
         witness = arrays.on_columns(self.witness, columns)
-        return replace(self, forms=forms, witness=witness)
+        return replace(self, forms=forms, witness=witness, pieces=None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +112,6 @@ class Standard:
     shift: Array  # added to each ratio of a max-min
     column: Array  # empty unless the problem is general
     exact: Array  # whether each ratio is pushed both ways
-    pieces: Callable[[int], Pieces] | None = None  # of a convex denominator, by the user's index of its ratio
 
     @staticmethod
     def convex(region: Region, cost: Array) -> "Standard":
@@ -175,7 +176,6 @@ class Standard:
             den=self.den.on_columns(columns),
             constraint_den=self.constraint_den.on_columns(columns),
             column=places[self.column],
-            pieces=None,
         )
 
     def ratios(self, point: Array) -> Array:

@@ -48,26 +48,13 @@ class ConvexDenominator:
 
     def positive_point(self) -> Claim:
         """A point where it is positive, or the proof that there is none. Raises SolverError if neither is found."""
-        low, high = ranges(self._forms, proved_box(self._region))
-        premises = [bounds.from_intervals(0.0)]
-        if self._pieces.most(np.minimum(low, high), high) == 0:
-            return Claim(Termination.ZERO_DENOMINATOR, bound=bounds.no_point(*premises))
-        for cost, piece, sign in self._costs(np.flatnonzero(low < high)):
-            check_time()
-            highest = self._pool.solve(self._region, cost, accuracy=SIGN_ACCURACY)
-            if highest.end is Termination.INFEASIBLE:
-                return Claim(Termination.ZERO_DENOMINATOR, bound=highest.proof)
-            point = self._point_of(highest, cost)
-            if point is not None and self.is_positive_at(point):
-                return Claim(Termination.SOLVED, point, 0.0)
-            if sign and highest.solved:
-                premises.append(highest.proof)
-                end = 0.0 if abs(highest.bound) <= highest.noise else highest.bound * self._sizes[piece]
-                ends = high if sign > 0 else low
-                ends[piece] = sign * min(end, sign * ends[piece])
-        if self._pieces.most(np.minimum(low, high), high) == 0:
-            return Claim(Termination.ZERO_DENOMINATOR, bound=bounds.no_point(*premises))
-        raise SolverError(UNDECIDED)
+        found = self._search(self._region)
+        if found is None and not self._region.is_linear:  # the simplex method's bounds are exact where they are zero
+            found = self._search(self._region.without_cones())
+            found = found if found is not None and found.point is None else None
+        if found is None:
+            raise SolverError(UNDECIDED)
+        return found
 
     def first_zero(self, start: Array, end: Array) -> Array:
         """Where it first vanishes on the way from a point at which it is positive to a point or ray. Else the end."""
@@ -92,6 +79,30 @@ class ConvexDenominator:
         point = zero * start + (1 - zero) * end
         return point / point[0]
 
+    def _search(self, region: Region) -> Claim | None:
+        low, high = ranges(self._forms, proved_box(region))
+        premises = [bounds.from_intervals(0.0)]
+        costs = self._costs(np.flatnonzero(low < high)) if self._may_be_positive(low, high) else ()
+        for cost, piece, sign in costs:
+            check_time()
+            highest = self._pool.solve(region, cost, accuracy=SIGN_ACCURACY)
+            if highest.end is Termination.INFEASIBLE:
+                return Claim(Termination.ZERO_DENOMINATOR, bound=highest.proof)
+            point = self._point_of(region, highest, cost)
+            if point is not None and self.is_positive_at(point):
+                return Claim(Termination.SOLVED, point, 0.0)
+            if sign and highest.solved:
+                premises.append(highest.proof)
+                end = 0.0 if abs(highest.bound) <= highest.noise else highest.bound * self._sizes[piece]
+                ends = high if sign > 0 else low
+                ends[piece] = sign * min(end, sign * ends[piece])
+        if self._may_be_positive(low, high):
+            return None
+        return Claim(Termination.ZERO_DENOMINATOR, bound=bounds.no_point(*premises))
+
+    def _may_be_positive(self, low: Array, high: Array) -> bool:
+        return self._pieces.most(np.minimum(low, high), high) != 0
+
     def _costs(self, free: Array) -> Iterator[tuple[Array, int, int]]:
         """Random mixtures of the pieces, with the sign 0; then each piece that is not fixed, with either sign."""
         scaled = arrays.scale_rows(arrays.take(self._forms, free), 1 / self._sizes[free])
@@ -103,10 +114,10 @@ class ConvexDenominator:
             for sign in (1, -1):
                 yield sign * arrays.to_vector(scaled, row), piece, sign
 
-    def _point_of(self, highest: Solution, cost: Array) -> Array | None:
+    def _point_of(self, region: Region, highest: Solution, cost: Array) -> Array | None:
         """The maximiser; or, if the cost has no limit, a point where it is large."""
         if highest.solved:
             return highest.point if highest.accurate else None
         large = arrays.from_vector(cost) - arrays.constants(np.array([_LARGE_COST]), len(cost))
-        nearest = self._pool.solve(self._region.add_rows(large), -cost, accuracy=GUIDE_ACCURACY)
+        nearest = self._pool.solve(region.add_rows(large), -cost, accuracy=GUIDE_ACCURACY)
         return nearest.point if nearest.solved and nearest.accurate else None

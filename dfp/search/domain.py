@@ -103,10 +103,10 @@ def _off_zeros(problem: Standard, i: int, claim: Claim, pool: Pool) -> Claim:
     """The claim with a path on which a convex denominator is positive up to its end, or why there is no such path."""
     assert claim.point is not None
     assert claim.path_end is not None
-    if problem.pieces is None:
+    if problem.den.pieces is None:
         return claim
     index = problem.den.index[i]
-    pieces = problem.pieces(index)
+    pieces = problem.den.pieces(index)
     anywhere = ConvexDenominator(pieces, problem.region, pool)
     start = claim.point
     if not anywhere.is_positive_at(start) or arrays.to_vector(problem.num, i) @ start < 0:

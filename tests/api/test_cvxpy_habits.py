@@ -1,7 +1,9 @@
 """What a CVXPY script already does keeps working: its keywords, solver objects, atoms, copies and filters."""
 
 import copy
+import importlib
 import pickle
+import sys
 import warnings
 from pathlib import Path
 
@@ -104,3 +106,10 @@ def test_a_type_checker_catches_a_misspelt_option(tmp_path, monkeypatch):
     monkeypatch.chdir(Path(dfp.__file__).parents[1])
     report = mypy.run([str(script), "--follow-imports=silent", f"--cache-dir={tmp_path}"])[0]
     assert report.count("error:") == 1 and "script.py:3" in report
+
+
+def test_an_overwritten_cvxpy_is_named_on_import(monkeypatch):
+    monkeypatch.setattr(cp, "__version__", "1.8.2")
+    monkeypatch.delitem(sys.modules, "dfp._requirements")
+    with pytest.raises(ImportError, match=r"1\.8\.2.*cvxpy-base"):
+        importlib.import_module("dfp._requirements")

@@ -69,3 +69,16 @@ def test_gradients_match_finite_differences():
             assert np.array(jax.grad(through_layer)(jax.numpy.asarray(mu), which)) == pytest.approx(
                 steps[:, which], rel=2e-3, abs=2e-3
             )
+
+
+def test_backward_needs_gradients_only_on_the_public_variables():
+    """The best w is mean / sum(mean)."""
+    w = cp.Variable(2, nonneg=True)
+    mean = cp.Parameter(2, value=[1.0, 3.0])
+    kept = dfp.reformulate(cp.Problem(cp.Maximize(mean @ w / cp.norm(w)), [cp.sum(w) == 1]), keep_parameters=True)
+    kept.problem.solve(requires_grad=True, eps=1e-10)
+    scaled = kept.scaled(w)
+    scaled.gradient = np.array([0, 1]) / kept.scale.value
+    kept.scale.gradient = -scaled.value[1] / kept.scale.value**2
+    kept.problem.backward()
+    assert mean.gradient == pytest.approx([-3 / 16, 1 / 16], abs=1e-4)

@@ -6,11 +6,19 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from helpers import quiet, random_sum, seeds
-from small_problems import FORMS
+from method_problems import CASES
+from small_problems import FORMS, nested, quadratic
 
+import dfp
+from dfp.analysis import atoms, model
+from dfp.analysis.rewrites.contract import Rewrite
+from dfp.forms.graph import tape
 from dfp.forms.graph.form import GraphForm
+from dfp.forms.quadratic import model as quadratic_model
 from dfp.methods import registry
 from dfp.methods.lifted import relaxation
+from dfp.methods.method import Role
+from dfp.verify import bounds
 from dfp.verify.solution import Termination
 
 
@@ -63,18 +71,105 @@ LIES = {
 }
 
 
-@pytest.mark.parametrize("lie", LIES)
-@pytest.mark.parametrize("build", FORMS)
-def test_a_method_that_lies_about_its_end(build, lie, monkeypatch):
-    def lying(method):
+def tamper(monkeypatch, change):
+    """Pass each method's claim through `change`. Returns the list that the names of those that claimed are put in."""
+    claimed = []
+
+    def tampered(method):
         def run(form, state, options):
             claim = method.run(form, state, options)
             if claim is None or claim.point is None:
                 return claim
-            return LIES[lie](claim, form)
+            claimed.append(method.name)
+            return change(claim, form)
 
         return replace(method, run=run)
 
-    monkeypatch.setattr(registry, "METHODS", tuple(map(lying, registry.METHODS)))
+    monkeypatch.setattr(registry, "METHODS", tuple(map(tampered, registry.METHODS)))
+    return claimed
+
+
+@pytest.mark.parametrize("lie", LIES)
+@pytest.mark.parametrize("build", FORMS)
+def test_a_method_that_lies_about_its_end(build, lie, monkeypatch):
+    tamper(monkeypatch, LIES[lie])
     case = build()
     assert_no_false_claim(cp.Problem(case.objective), case.best, **case.options)
+
+
+def test_every_method_finds_its_optimum(monkeypatch):
+    claimed = tamper(monkeypatch, lambda claim, _: claim)
+    for name, build in CASES.items():
+        case = build()
+        assert quiet(case.objective, **case.options).value == pytest.approx(case.best, rel=2e-6), name
+    dfp.solve_many(cp.Problem(CASES["simplex"]().objective), [{}, {}])
+    assert set(claimed) >= {method.name for method in registry.METHODS if method.role in (Role.TRIES, Role.DECIDES)}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_bound_that_is_too_low(name, monkeypatch):
+    def lowered(claim, _):
+        bound = bounds.from_intervals(claim.value - 0.1 * abs(claim.value) - 0.01)
+        return replace(claim, bound=bound)
+
+    tamper(monkeypatch, lowered)
+    case = CASES[name]()
+    assert assert_no_false_claim(cp.Problem(case.objective), case.best, **case.options) != "optimal"
+
+
+def with_rule(monkeypatch, kind, rule):
+    monkeypatch.setattr(model, "RULES", ((kind, rule), *model.RULES))
+
+
+def test_a_rewrite_that_is_right_only_at_the_answer(monkeypatch):
+    """sqrt(x) is 2 at x = 4, but the best x is 9. The wrong form has its optimum at 4, and its bound meets it."""
+    x = cp.Variable(bounds=[0, 9], name="x")
+    with_rule(monkeypatch, atoms.Power, lambda node, _: Rewrite(2 - cp.abs(node.args[0] - 4)))
+    with pytest.raises(cp.SolverError, match=r"a rewrite changed the meaning of sqrt\(x\)"):
+        dfp.solve(cp.Maximize(cp.sqrt(x) / (x + 16)))
+
+
+def test_a_rewrite_that_loses_a_part_of_the_domain(monkeypatch):
+    """|x| is not sqrt(x)^2 where x is negative, which is all of the box. The wrong form is infeasible."""
+    x = cp.Variable(bounds=[-3, -1], name="x")
+    with_rule(monkeypatch, cp.abs, lambda node, _: Rewrite(cp.power(node.args[0], 1.5), implied=[node]))
+    with pytest.raises(cp.SolverError, match="audit"):
+        dfp.solve(cp.Minimize(cp.abs(x) / (x + 4)))
+
+
+def test_a_rewrite_that_forgets_a_domain(monkeypatch):
+    """CVXPY gives inv_pos a value below zero, so the point itself passes."""
+    x = cp.Variable(bounds=[-3, -1], name="x")
+    y = cp.Variable(bounds=[1, 2], name="y")
+    with_rule(monkeypatch, atoms.Power, lambda node, _: Rewrite(1 / node.args[0], implied=[node]))
+    with pytest.raises(cp.SolverError, match="outside the domain"):
+        dfp.solve(cp.Minimize(cp.inv_pos(x)), [y >= -x - 5])
+
+
+def test_a_graph_that_is_right_only_at_the_answer(monkeypatch):
+    """With its parts swapped, x[1] / x[2] is unchanged where both are 1."""
+    quotient = tape.Tape.quotient
+
+    def swapped(self, numerators, denominators):
+        is_inner = denominators.nnz == 1
+        return quotient(self, *((denominators, numerators) if is_inner else (numerators, denominators)))
+
+    monkeypatch.setattr(tape.Tape, "quotient", swapped)
+    x = nested().x
+    with pytest.raises(cp.SolverError, match="audit"):
+        dfp.solve(cp.Maximize(x[0] / (1 + x[1] / x[2])), [x[1] <= x[2]])
+
+
+def test_matrices_that_are_right_only_at_the_answer(monkeypatch):
+    """The numerator loses its value along (1, 1), which is the best direction, and keeps it along (1, -1)."""
+    lower = quadratic_model.QuadraticModel._lower
+
+    def wrong(self, numerator, denominator):
+        program = lower(self, numerator, denominator)
+        along = np.array([1.0, 1, 0])
+        return program._replace(numerator=program.numerator - 5 * np.outer(along, along))
+
+    monkeypatch.setattr(quadratic_model.QuadraticModel, "_lower", wrong)
+    case = quadratic()
+    with pytest.raises(cp.SolverError, match="audit"):
+        dfp.solve(case.objective)

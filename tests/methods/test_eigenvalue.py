@@ -150,3 +150,45 @@ def test_the_multiplier_of_a_ball():
     problem = build(0.5)
     dfp.solve(problem)
     assert problem.constraints[0].dual_value == near(-finite_difference(build, 0.5), 1e-4)
+
+
+OFF_CENTRE = {
+    "a ball around the origin": lambda x: cp.sum_squares(x - 1) <= 9,
+    "a half-plane without the origin": lambda x: x[0] + 2 * x[1] <= -3,
+    "outside a ball": lambda x: cp.sum_squares(x - 1) >= 9,
+}
+
+
+@pytest.mark.parametrize("region", OFF_CENTRE)
+def test_a_rayleigh_quotient_where_every_direction_has_a_feasible_multiple(region):
+    x = cp.Variable(2)
+    N, D = pencil(np.random.default_rng(3), 2)
+    problem = cp.Problem(cp.Maximize(cp.quad_form(x, N) / cp.quad_form(x, D)), [OFF_CENTRE[region](x)])
+    assert_optimal(problem, scipy.linalg.eigvalsh(N, D)[-1])
+
+
+def test_a_rayleigh_quotient_over_a_ball_that_misses_the_origin():
+    """The best direction is the tangent, at 30 degrees."""
+    x = cp.Variable(2)
+    problem = cp.Problem(cp.Maximize(cp.square(x[1]) / cp.sum_squares(x)), [cp.norm(x - [2, 0]) <= 1])
+    assert_optimal(problem, 0.25)
+
+
+def test_a_pole_on_a_sphere():
+    x = cp.Variable(3)
+    ratio = cp.square(x[0] - 2 * x[2]) / cp.square(x[0] - 2 * x[1])
+    assert dfp.solve(cp.Maximize(ratio), [cp.sum_squares(x) == 4]).status == "unbounded"
+
+
+def test_a_least_ratio_of_zero_in_large_units():
+    x = cp.Variable(2)
+    ratio = cp.square(x[0] + x[1]) / cp.quad_form(x, np.array([[2.0, 1], [1, 6]]))
+    assert_optimal(cp.Problem(cp.Minimize(1e6 * ratio), [cp.sum_squares(x) <= 1e-6]), 0)
+
+
+def test_a_sparse_matrix_with_a_zero_diagonal_is_not_made_dense(monkeypatch):
+    n = 600
+    x = cp.Variable(n)
+    path = sp.diags_array([np.ones(n - 1)] * 2, offsets=[-1, 1], format="csr")
+    monkeypatch.setattr(np.linalg, "eigh", lambda *_: pytest.fail("a dense factorisation"))
+    assert_optimal(cp.Problem(cp.Maximize(cp.quad_form(x, path) / cp.sum_squares(x))), 2 * np.cos(np.pi / (n + 1)))

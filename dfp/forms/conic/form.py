@@ -68,7 +68,8 @@ class ConicForm(ConicProblem, Form):
     ) -> None:
         standard = presolved.standard
         if (standard.den.curvature == CONVEX).any():
-            standard = replace(standard, pieces=cache(partial(pieces_of, compilation.compiler, presolved.reduction)))
+            pieces = cache(partial(pieces_of, compilation.compiler, presolved.reduction))
+            standard = replace(standard, den=replace(standard.den, pieces=pieces))
         super().__init__(standard, compilation.pool)
         self.compilation = compilation
         self.presolved = presolved

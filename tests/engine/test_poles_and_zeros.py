@@ -1,0 +1,134 @@
+"""Denominators that vanish at the edge of the feasible set, on a part of it, or all over it. Answers are by hand."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from helpers import assert_optimal, near, quiet
+
+import dfp
+
+STABILITY = {
+    "plain": lambda arrival, service: arrival <= service,
+    "in tenths": lambda arrival, service: arrival / 10 <= service / 10,
+    "beside a large constant": lambda arrival, service: arrival + 1e6 <= service + 1e6,
+}
+
+
+@pytest.mark.parametrize("stability", STABILITY)
+@pytest.mark.parametrize("unit", [1, 1e3])
+def test_a_queue_stays_short_of_its_pole(unit, stability):
+    """The time in an M/M/1 queue is 1 / (service - arrival)."""
+    arrival = cp.Variable(pos=True)
+    service = cp.Variable(pos=True)
+    time = arrival / service / (service - arrival) + 1 / service
+    constraints = [time <= 2 / unit, STABILITY[stability](arrival, service), service <= 3 * unit]
+    assert_optimal(cp.Problem(cp.Maximize(arrival), constraints), 2.5 * unit)
+
+
+def test_a_reciprocal_of_a_nested_ratio_keeps_its_domain():
+    load = cp.Variable(bounds=[0, 10])
+    speed = cp.Variable(bounds=[1, 3])
+    size = cp.Variable(bounds=[1, 2])
+    assert_optimal(cp.Problem(cp.Maximize(load), [load * cp.inv_pos(speed / size - load) <= 2]), 2)
+
+
+HINGES = {
+    "pos": lambda x: cp.pos(x[0] - 5),
+    "norm of pos": lambda x: cp.norm(cp.pos(x - 5)),
+    "outside a ball": lambda x: cp.pos(cp.norm(x) - 12),
+    "maximum": lambda x: cp.maximum(x[0] + x[1], 15) - 15,
+}
+
+
+@pytest.mark.parametrize("hinge", HINGES)
+def test_a_hinge_that_is_positive_somewhere_has_a_pole(hinge):
+    x = cp.Variable(2, bounds=[0, 10], name="x")
+    assert dfp.solve(cp.Maximize((x[0] + 1) / HINGES[hinge](x))).status == "unbounded"
+
+
+@pytest.mark.parametrize("hinge", HINGES)
+def test_a_hinge_that_is_positive_nowhere_is_always_zero(hinge):
+    x = cp.Variable(2, nonneg=True, name="x")
+    with pytest.raises(dfp.DenominatorError, match="always zero"):
+        dfp.solve(cp.Maximize((x[0] + 1) / HINGES[hinge](x)), [cp.sum(x) <= 5])
+
+
+def test_a_norm_that_equations_hold_at_zero():
+    x = cp.Variable(3, complex=True, name="x")
+    difference = x[0] - 1j * x[1]
+    with pytest.raises(dfp.DenominatorError, match="always zero"):
+        dfp.solve(cp.Maximize((cp.real(x[2]) + 2) / cp.abs(difference)), [difference == 0, cp.norm(x) <= 1])
+
+
+def test_a_hinge_that_is_positive_only_under_a_negative_numerator():
+    x = cp.Variable(bounds=[0, 10], name="x")
+    with pytest.raises(dfp.DFPError, match="negative"):
+        dfp.solve(cp.Maximize((3 - x) / cp.pos(x - 5)))
+
+
+def test_a_pole_on_one_branch_of_the_integers():
+    x = cp.Variable(bounds=[0, 4])
+    n = cp.Variable(integer=True, bounds=[0, 4])
+    assert dfp.solve(cp.Maximize((x + n + 1) / cp.pos(x + 1.5 * n - 1))).status == "unbounded"
+
+
+def test_a_hinge_that_is_zero_on_one_branch_of_the_integers():
+    """n = 0 has no point that counts. With n = 1 the best is at x = 0."""
+    x = cp.Variable(bounds=[0, 1])
+    n = cp.Variable(integer=True, bounds=[0, 3])
+    problem = cp.Problem(cp.Maximize(cp.sqrt(x + 9) / cp.pos(x + 4 * n - 2)))
+    assert_optimal(problem, 1.5)
+
+
+def test_a_pole_of_a_hinge_in_a_sum():
+    x = cp.Variable(2, bounds=[0, 10])
+    total = (x[0] + 1) / cp.pos(x[0] - 5) + x[1] / (1 + x[0] + x[1])
+    assert dfp.solve(cp.Maximize(total)).status == "unbounded"
+
+
+@pytest.mark.parametrize("cash, expected", [(2e-4, np.inf), (0.0, 3.0), (-2e-4, 3.0)])
+def test_an_omega_ratio_with_cash(cash, expected):
+    """The risky asset has a mean of 0.75% and a mean loss of 0.25%. Cash that earns anything has no loss."""
+    returns = np.column_stack([[0.03, -0.01, 0.01, 0.0], np.full(4, cash)])
+    w = cp.Variable(2, nonneg=True)
+    result = quiet(cp.Maximize(cp.mean(returns @ w) / cp.mean(cp.neg(returns @ w))), [cp.sum(w) == 1])
+    assert result.value == near(expected)
+    assert result.status == ("unbounded" if cash > 0 else "optimal")
+
+
+@pytest.mark.parametrize("centre", [1e3, 1e6, 1e8])
+def test_a_narrow_peak_is_no_pole(centre):
+    x = cp.Variable()
+    try:
+        result = quiet(cp.Maximize(cp.square(x) / (cp.square(x - centre) + 1)))
+    except cp.SolverError:
+        assert centre > 1e3  # the matrix has lost the 1
+    else:
+        assert result.status != "unbounded" and result.bound >= centre**2
+
+
+def test_a_geometric_mean_whose_best_point_has_a_zero():
+    x = cp.Variable(2, bounds=[0, 7])
+    objective = cp.geo_mean(x) / (1 + cp.sum(x)) + (x[0] + x[1] - 0.5) / (1 + x[0])
+    assert_optimal(cp.Problem(cp.Minimize(objective)), -0.5, nonconvex=True)
+
+
+def test_an_optimum_on_the_edge_of_a_domain():
+    """entr is 0 at x = 685 / 1.4, where it begins, and is positive from there to the end of the box."""
+    x = cp.Variable(bounds=[0, 1000])
+    objective = cp.entr(1.4 * (x / 1000) - 0.8 + 0.115) + x / (x + 1000)
+    assert_optimal(cp.Problem(cp.Minimize(objective)), 685 / 2085, nonconvex=True)
+
+
+def test_an_epigraph_over_nested_ratios():
+    x = cp.Variable(3, bounds=[1, 2])
+    t = cp.Variable()
+    constraints = [x[0] / (1 + x[1] / x[2]) >= t, (4 - x[0]) / (1 + x[1] / x[2]) >= t]
+    assert_optimal(cp.Problem(cp.Maximize(t), constraints), 4 / 3)
+
+
+def test_rows_that_clash_only_together():
+    """On the line the product is at most 4. No single row rules out a small box near (2, 2)."""
+    x = cp.Variable(2, bounds=[1, 3])
+    problem = cp.Problem(cp.Maximize(x[0] / (1 + x[1])), [cp.sum(x) == 4, x[0] * x[1] >= 4.01])
+    assert dfp.solve(problem, nonconvex=True).status == "infeasible"
