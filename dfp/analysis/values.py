@@ -94,6 +94,17 @@ class Terms:
         return np.abs((dense(_numeric(node, moved)).reshape(value.shape) - value) / share)
 
 
+class RoundingTerms(Terms):
+    """The same, where a quadratic form counts all the products that it adds up, as its rounding does."""
+
+    def _size_of(self, node: Expression) -> Any:
+        size = super()._size_of(node)
+        if not isinstance(node, atoms.QuadForm) or not varies(node):
+            return size
+        vector = np.abs(self._values(node.args[0])).ravel()
+        return np.fmax(size, vector @ (abs(self._values.raw(node.args[1])) @ vector))
+
+
 def _numeric(node: Expression, args: list[Any]) -> Any:
     """The atom of these values, in the node's own shape, which CVXPY's `upper_tri` does not give."""
     if isinstance(node, cp.MatrixFrac):

@@ -123,8 +123,7 @@ class _Look:
             overflows = np.isinf(value).any()
             if not overflows and self._is_defined(expression) and not self._agree(expression, value):
                 return f"its arrays give {show(expression)} another value"
-        # A remark says that the form covers only a part of the points, on purpose.
-        if finding.point is None and not finding.remarks and self._refutes(form.typed, point, finding):
+        if finding.point is None and self._is_covered(form) and self._refutes(form.typed, point, finding):
             return "a feasible point refutes it"
         return None
 
@@ -166,6 +165,11 @@ class _Look:
         if source is not None:
             terms = terms + self._terms(source).ravel(order="F")
         return not (error > FEASIBILITY_TOL * terms).any()
+
+    def _is_covered(self, form: Restorable) -> bool:
+        """Whether the form answers for this point. It may be one case, or leave out copies of its own points."""
+        constraints = [constraint for applied in form.rewrites for constraint in applied.rewrite.constraints]
+        return not form.remarks() and all(map(self._holds, constraints))
 
     def _refutes(self, typed: Typed, point: Point, finding: Finding) -> bool:
         if not all(map(self._is_defined, typed.roots)):

@@ -14,7 +14,7 @@ from dfp.analysis.cvxpy_state import holding
 from dfp.analysis.intervals import Intervals
 from dfp.analysis.tree import Expression
 from dfp.analysis.typed import Typed
-from dfp.analysis.values import Terms, Values
+from dfp.analysis.values import RoundingTerms, Values
 from dfp.program.arrays import Array
 from dfp.program.tolerances import FEASIBILITY_TOL
 from dfp.verify.violations import Ranges, Violations
@@ -67,7 +67,7 @@ def has_pole(typed: Typed, start: Mapping[int, Any], end: Mapping[int, Any], tol
     intervals = Intervals(typed.constraints)
     with holding(typed.variables, end), np.errstate(all="ignore"):
         at = Values()
-        terms = Terms(at, lambda _, size: size)
+        terms = RoundingTerms(at, lambda _, size: size)
         for denominator, first in zip(denominators, at_start, strict=True):
             if (np.abs(at(denominator)) > tolerance * np.fmax(terms(denominator), first)).all():
                 continue

@@ -132,3 +132,16 @@ def test_rows_that_clash_only_together():
     x = cp.Variable(2, bounds=[1, 3])
     problem = cp.Problem(cp.Maximize(x[0] / (1 + x[1])), [cp.sum(x) == 4, x[0] * x[1] >= 4.01])
     assert dfp.solve(problem, nonconvex=True).status == "infeasible"
+
+
+def test_a_modulus_with_one_empty_side():
+    """The audit must not hold the points of one side against the other."""
+    x = cp.Variable(2, bounds=[1, 3])
+    assert_optimal(cp.Problem(cp.Maximize(x[1]), [cp.abs(x[0] - 2 * x[1]) / cp.norm1(x) >= 0.8, x[1] >= x[0]]), 3)
+
+
+def test_a_pole_of_a_singular_form_in_large_units():
+    x = cp.Variable(3)
+    direction = np.array([1.0, -2, 2])
+    ratio = (cp.sum_squares(x / 1000) + 1) / cp.quad_form(x / 1000 - [1, 0, 1], np.outer(direction, direction))
+    assert dfp.solve(cp.Maximize(ratio)).status == "unbounded"

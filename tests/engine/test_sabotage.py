@@ -102,7 +102,10 @@ def test_every_method_finds_its_optimum(monkeypatch):
     for name, build in CASES.items():
         case = build()
         assert quiet(case.objective, **case.options).value == pytest.approx(case.best, rel=2e-6), name
-    dfp.solve_many(cp.Problem(CASES["simplex"]().objective), [{}, {}])
+    x = cp.Variable(2, nonneg=True)
+    fee = cp.Parameter(nonneg=True)
+    sweep = cp.Problem(cp.Maximize(x[0] / (x[1] + fee)), [cp.sum(x) <= 4])
+    assert [result.value for result in dfp.solve_many(sweep, [{fee: 1}, {fee: 2}])] == pytest.approx([4, 2])
     assert set(claimed) >= {method.name for method in registry.METHODS if method.role in (Role.TRIES, Role.DECIDES)}
 
 
@@ -114,7 +117,8 @@ def test_a_bound_that_is_too_low(name, monkeypatch):
 
     tamper(monkeypatch, lowered)
     case = CASES[name]()
-    assert assert_no_false_claim(cp.Problem(case.objective), case.best, **case.options) != "optimal"
+    status = assert_no_false_claim(cp.Problem(case.objective), case.best, max_iterations=30, **case.options)
+    assert status != "optimal"
 
 
 def with_rule(monkeypatch, kind, rule):
