@@ -4,6 +4,7 @@ import signal
 import threading
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import highspy
@@ -50,7 +51,7 @@ _USUAL = {
     "simplex_dual_edge_weight_strategy": _CHOOSE_EDGE_WEIGHTS,
     "simplex_scale_strategy": _EQUILIBRATION,
 }
-_FIRST_TRY, _PRIMAL_TRY, _TIGHT_TRY, _LOOSE_TRY, _INTERIOR_TRY = range(5)
+_FIRST_TRY, _PRIMAL_TRY, _TIGHT_TRY, _LOOSE_TRY, _INTERIOR_TRY, _MAGNIFIED_TRY = range(6)
 # Each retry starts from no basis.
 _RETRIES: dict[int, dict[str, Any]] = {
     _PRIMAL_TRY: {"presolve": "off", "simplex_strategy": _PRIMAL_SIMPLEX},
@@ -58,6 +59,9 @@ _RETRIES: dict[int, dict[str, Any]] = {
     _LOOSE_TRY: {"presolve": "on", **_feasibility(1e-7)},  # its default
     _INTERIOR_TRY: {"presolve": "off", "solver": "ipm"},
 }
+# HiGHS's least tolerance is looser than the checker's for a vertex, which tells in a state that is rarely visited.
+# Solving for this multiple of the point makes up the difference.
+_MAGNIFICATION = 2.0**10
 _LARGEST_ENTRY = 1e14  # HiGHS refuses larger ones, as a far bound gives once it is multiplied by t
 _MAX_PATCHED_ENTRIES = 40  # with more changes, loading the model again is the faster
 _WORTH_PRESOLVING = 20_000  # nonzeros
@@ -72,6 +76,7 @@ class Highs:
         Effort(_FIRST_TRY),
         Effort(_TIGHT_TRY, rescaled=True),
         Effort(_PRIMAL_TRY),
+        Effort(_MAGNIFIED_TRY, rescaled=True),
         Effort(_TIGHT_TRY, rescaled=True),
         Effort(_PRIMAL_TRY, rescaled=True),
         Effort(_LOOSE_TRY),
@@ -108,6 +113,8 @@ class Highs:
         self.interrupted = False
         if not is_finite(region, cost):
             return NOT_FINITE
+        if effort == _MAGNIFIED_TRY:
+            return self._propose_magnified(region, cost, deadline)
         if not self._load(region, keep_basis=basic is None):
             return Proposal(None, "coefficients out of its range")
         self._highs.changeColsCost(region.width, np.arange(region.width, dtype=np.int32), cost)
@@ -155,6 +162,14 @@ class Highs:
         duals = Duals(-factors * np.array(raw.row_dual), _NO_CONES, cost)
         end = Termination.STOPPED if paused else Termination.SOLVED
         return Proposal(end, words, point, duals)
+
+    def _propose_magnified(self, region: Region, cost: Array, deadline: float) -> Proposal:
+        """The constant is a column too, so a multiple of every bound gives that multiple of the point."""
+        magnified = replace(region, lower=_MAGNIFICATION * region.lower, upper=_MAGNIFICATION * region.upper)
+        proposal = self.propose(magnified, cost, deadline, _TIGHT_TRY)
+        if proposal.end is not Termination.SOLVED or proposal.point is None:
+            return proposal
+        return proposal._replace(point=np.append(1.0, proposal.point[1:] / _MAGNIFICATION))
 
     def _propose_integer(self, region: Region, deadline: float, accuracy: float | None) -> Proposal:
         """Branch and bound, and again without presolve if that gives no answer to rely on."""
