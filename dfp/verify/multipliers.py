@@ -61,10 +61,28 @@ def farkas_bound(region: Region, duals: Duals, box: Box | None = None) -> DualBo
     forgiven[0] = False
     charges[forgiven] = 0.0
     nearest_to_origin = np.minimum(np.maximum(lower, 0.0), upper)
-    size = float(terms @ np.abs(nearest_to_origin) + np.abs(charges).sum())
+    least_terms = max(float(terms @ np.abs(nearest_to_origin)), _least_terms(region, duals.rows, terms))
+    size = least_terms + float(np.abs(charges).sum())
     largest_forgiven = max(ROUNDING, shares[forgiven].max(initial=0.0))
     value = float(charges.sum()) + _FARKAS_MARGIN * largest_forgiven * size
     return DualBound(_or_infinite(value), size, duals, charges)
+
+
+def _least_terms(region: Region, multipliers: Array, terms: Array) -> float:
+    """A floor under `terms @ |z|` at any point that meets the row whose constant does the most for the proof.
+
+    Without it, a huge multiple of rows that sum to zero, as balances of flow do, would have any residual forgiven.
+    """
+    constants = arrays.constant_terms(region.rows)
+    shares = multipliers * constants
+    if not (shares < 0).any():
+        return 0.0
+    row = int(np.argmin(shares))
+    slopes = np.abs(arrays.to_vector(region.rows, row))[1:]
+    used = slopes > 0
+    if not used.any():
+        return 0.0
+    return float(abs(constants[row]) * (terms[1:][used] / slopes[used]).min())
 
 
 def _or_infinite(bound: float) -> float:

@@ -9,8 +9,9 @@ from scipy.optimize import minimize_scalar
 import dfp
 from dfp.program import arrays
 from dfp.program.cones import Cone, fold
-from dfp.program.region import Region
+from dfp.program.region import Duals, Region
 from dfp.solvers.clarabel import Clarabel
+from dfp.verify import certify
 from dfp.verify.semidefinite import semidefinite_floor
 from tests.helpers import assert_optimal, near
 
@@ -171,7 +172,11 @@ def best_reward_per_cost(moves, rewards, costs):
 
 @pytest.mark.parametrize(
     ("make_moves", "states"),
-    [pytest.param(scattered_moves, 120, id="scattered"), pytest.param(queue_moves, 200, id="Poisson tails")],
+    [
+        pytest.param(scattered_moves, 120, id="scattered"),
+        pytest.param(queue_moves, 200, id="Poisson tails"),
+        pytest.param(queue_moves, 205, id="states rarer than the solver's tolerance"),
+    ],
 )
 def test_reward_per_cost_with_tiny_probabilities(make_moves, states):
     moves = make_moves(states)
@@ -183,6 +188,15 @@ def test_reward_per_cost_with_tiny_probabilities(make_moves, states):
     ratio = cp.sum(cp.multiply(rewards, visits)) / cp.sum(cp.multiply(costs, visits))
     problem = cp.Problem(cp.Maximize(ratio), [cp.sum(visits, axis=0) == arrivals, cp.sum(visits) == 1])
     assert_certified(problem, best_reward_per_cost(moves, rewards, costs))
+
+
+@pytest.mark.parametrize("multiple", [1e8, 1e12, 1e15], ids="{:g}".format)
+def test_a_multiple_of_balances_that_sum_to_zero_proves_no_emptiness(multiple):
+    balances = np.column_stack([np.zeros(20), np.eye(20) - scattered_moves(20)[0].T])
+    rows = arrays.from_dense(np.vstack([balances, np.append(-1, np.ones(20))]))
+    region = Region.polyhedron(rows, np.ones(21, bool), np.eye(21)[0], np.append(1, np.full(20, np.inf)))
+    duals = Duals(np.append(np.full(20, multiple), 1), np.zeros(0), np.zeros(21))
+    assert certify.emptiness(region, duals) is None
 
 
 @pytest.mark.parametrize("option", [{"accept_unknown": True}, {"use_quad_obj": False}], ids=str)
