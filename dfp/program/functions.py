@@ -22,6 +22,7 @@ class Function(NamedTuple):
     turn: float | None = None  # where it is least or greatest, if it is not monotone
     inverse: Callable[[Array], Array] | None = None  # on its last monotone branch
     even: bool = False  # whether f(-x) = f(x)
+    exponent: float | None = None  # if it is a power
 
 
 LOG = Function("log", np.log, np.reciprocal, CONCAVE, least=0.0, inverse=np.exp)
@@ -46,6 +47,7 @@ def power(exponent: float) -> Function:
         slope=lambda x: exponent * x ** (exponent - 1),
         curvature=CONCAVE if 0 < exponent < 1 else CONVEX,
         inverse=lambda y: np.maximum(y, 0.0) ** (1 / exponent),
+        exponent=exponent,
     )
     if is_even_power(exponent):
         return function._replace(turn=0.0, even=True)

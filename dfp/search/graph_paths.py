@@ -1,9 +1,11 @@
 """Do the best points of an expression graph run off to infinity, or into a zero denominator?
 
 The incumbent suggests a few paths: its endless variables moving on outwards, or those near a bound moving onto it. The
-graph is evaluated along each, a decade at a time. If the objective keeps growing there, the problem is unbounded. If it
-tends to the bound, and a search proves that no point short of the path's far part comes as near, the supremum is
-unattained. Both findings are numerical tests, which the check repeats as typed.
+graph's values along each pick out those worth a closer look, and `verify/asymptotes.py` gives the true limit. If that
+is infinite, the problem is unbounded.
+
+If the limit is the bound, and is approached steadily from below, a search must still prove that no point short of the
+path's far part comes as near. That no point of the far part reaches the limit is only a numerical test.
 """
 
 from collections.abc import Iterator
@@ -15,11 +17,13 @@ import numpy as np
 from dfp._budget import WORK_PER_SECOND
 from dfp.program.arrays import Array
 from dfp.program.graph import Graph
-from dfp.program.tolerances import ACCUMULATED_ROUNDING, SMALL_VALUE
+from dfp.program.tolerances import ACCUMULATED_ROUNDING, DIRECT_SOLVE_TOL, SMALL_VALUE
 from dfp.search.box_search import box_search
 from dfp.search.level_sets import WIDENING
 from dfp.search.local import LocalSearch, feasible_values
 from dfp.search.state import SearchState
+from dfp.verify import bounds
+from dfp.verify.asymptotes import Asymptote, asymptote
 from dfp.verify.claim import Claim
 from dfp.verify.paths import KEEPS_GROWING
 from dfp.verify.solution import Termination
@@ -27,6 +31,7 @@ from dfp.verify.solution import Termination
 _RAY_LENGTHS = 10.0 ** np.arange(-12, 61)
 _POLE_DISTANCES = 10.0 ** -np.arange(13)
 _LEAST_GROWING_STEPS = 8
+_STEPS_PER_DECADE = 8
 _MOST_SINGLE_VARIABLES = 16
 _ATTAINMENT_WORK = 0.5 * WORK_PER_SECOND
 
@@ -50,6 +55,9 @@ class _Path(NamedTuple):
     def points(self) -> Array:
         return self.origin[:, None] + self.direction[:, None] * self.lengths
 
+    def asymptote(self, graph: Graph) -> Asymptote | None:
+        return asymptote(graph, self.origin, self.direction, 1 if self.is_ray else -1)
+
     def from_step(self, claim: Claim, step: int) -> Claim:
         """The claim, with the part of the path that begins at one of its points."""
         end = np.append(0.0, self.lengths[step] * self.direction) if self.is_ray else np.append(1.0, self.origin)
@@ -68,8 +76,10 @@ def unbounded_path(graph: Graph, state: SearchState) -> Claim | None:
                 gains[1:] >= KEEPS_GROWING * gains[:-1]
             )
         first = _start_of_last_run(growing & np.isfinite(values[:-2]))
-        if len(growing) - first >= _LEAST_GROWING_STEPS:
-            claim = Claim(Termination.UNBOUNDED, value=np.inf, note=_NO_LIMIT)
+        far = path.asymptote(graph) if len(growing) - first >= _LEAST_GROWING_STEPS else None
+        if far is not None and far.limit == np.inf:
+            basis = frozenset({bounds.SERIES}) if far.is_feasible else None
+            claim = Claim(Termination.UNBOUNDED, value=np.inf, note=_NO_LIMIT, path_basis=basis)
             return path.from_step(claim, max(first, int(np.argmax(path.lengths >= 1))))
     return None
 
@@ -84,12 +94,32 @@ def settle_paths(graph: Graph, claim: Claim, state: SearchState) -> Claim:
         values = _values(graph, path)
         if not len(values) or abs(claim.bound.value - values[-1]) > state.tolerance:
             continue
+        far = path.asymptote(graph)
+        if far is None or not far.is_from_below or abs(claim.bound.value - far.limit) > state.tolerance:
+            continue
         # The last point that is still well short of the limit.
-        short = _start_of_last_run(values[-1] - values <= WIDENING * state.tolerance) - 1
-        if short >= 0 and _falls_short(graph, path, short, values, state):
+        short = _start_of_last_run(far.limit - values <= WIDENING * state.tolerance) - 1
+        if short < 0 or not _rises_steadily(graph, path._replace(lengths=path.lengths[short : len(values)]), claim):
+            continue
+        if _falls_short(graph, path, short, values, state):
             note = _RUNS_OFF if path.is_ray else _TENDS_TO_ZERO
-            return path.from_step(replace(claim, end=Termination.UNATTAINED, value=values[-1], note=note), short + 1)
+            return path.from_step(replace(claim, end=Termination.UNATTAINED, value=far.limit, note=note), short + 1)
     return claim
+
+
+def _rises_steadily(graph: Graph, path: _Path, claim: Claim) -> bool:
+    """Whether the objective never falls on the way, also where it passes the incumbent."""
+    assert claim.point is not None
+    first, last = path.lengths[[0, -1]]
+    lengths = np.geomspace(first, last, _STEPS_PER_DECADE * len(path.lengths))
+    j = np.argmax(np.abs(path.direction))
+    incumbent = (claim.point[j] - path.origin[j]) / path.direction[j]
+    lengths = np.sort(np.append(lengths, np.clip(incumbent, lengths.min(), lengths.max())))
+    if graph.integer[path.direction != 0].any():
+        lengths = np.round(lengths)
+    values = _values(graph, path._replace(lengths=lengths if path.is_ray else lengths[::-1]))
+    with np.errstate(invalid="ignore"):
+        return not (np.diff(values) < -DIRECT_SOLVE_TOL * np.abs(values[1:])).any()
 
 
 def _paths(graph: Graph, x: Array) -> Iterator[_Path]:

@@ -19,6 +19,7 @@ from cvxpy.error import SolverError
 from dfp._quiet import quietly
 from dfp.analysis import atoms
 from dfp.analysis.cvxpy_state import holding
+from dfp.analysis.declared import declared
 from dfp.analysis.intervals import Intervals
 from dfp.analysis.messages.printing import assignments, show
 from dfp.analysis.rewrites.rewriter import Applied
@@ -35,6 +36,7 @@ Point = Mapping[int, Any]  # values by variable id
 
 _SPREADS = (0.1, 1.0)  # of the points around an answer, beside its size
 _POINTS_WITHOUT_ANSWER = 8
+_STRUCTURES = ("symmetric", "hermitian", "PSD", "NSD", "diag")
 
 
 def audit(form: Restorable, finding: Finding) -> None:
@@ -63,6 +65,8 @@ def _mismatch(fault: str, typed: Typed, point: Point) -> SolverError:
 
 def _points(typed: Typed, finding: Finding) -> Iterator[Point]:
     """Around the answer. With none, all over the variables' bounds."""
+    if any(variable.num_attributes > 1 and _has_structure(variable) for variable in typed.variables):
+        return
     rng = np.random.default_rng(0)
     if finding.point is not None:
         values = finding.point.values
@@ -81,7 +85,7 @@ def _near(variable: cp.Variable, value: Any, spread: float, rng: np.random.Gener
     step = rng.standard_normal(variable.shape)
     if variable.is_complex():
         step = step + 1j * rng.standard_normal(variable.shape)
-    return variable.project(value + spread * step * (sizes + (sizes.mean() or 1.0)))
+    return _projected(variable, value + spread * step * (sizes + (sizes.mean() or 1.0)))
 
 
 def _anywhere(variable: cp.Variable, intervals: Intervals, rng: np.random.Generator) -> Any:
@@ -89,7 +93,18 @@ def _anywhere(variable: cp.Variable, intervals: Intervals, rng: np.random.Genera
     centre = np.clip(0.0, low, high)
     low = np.where(low > -np.inf, low, centre - 1 - np.abs(centre))
     high = np.where(high < np.inf, high, centre + 1 + np.abs(centre))
-    return variable.project(np.asarray(low + (high - low) * rng.random(variable.shape)))
+    return _projected(variable, np.asarray(low + (high - low) * rng.random(variable.shape)))
+
+
+def _projected(variable: cp.Variable, value: Array) -> Any:
+    """A value with the variable's attributes. CVXPY's own projection takes only a variable with one of them."""
+    if variable.is_complex() or _has_structure(variable):
+        return variable.project(value)
+    return declared(variable).nearest(value)
+
+
+def _has_structure(variable: cp.Variable) -> bool:
+    return any(variable.attributes[name] for name in _STRUCTURES) or variable.sparse_idx is not None
 
 
 class _Domains:

@@ -28,6 +28,7 @@ MULTIPLIERS = Basis("multipliers", checked=True)
 INTERVALS = Basis("interval arithmetic", checked=True)
 FACTORISATION = Basis("a factorisation", checked=True)
 EVALUATION = Basis("evaluation", checked=True)
+SERIES = Basis("asymptotic series", checked=True)
 RAY = Basis("a ray or a pole", checked=True)
 
 

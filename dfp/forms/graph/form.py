@@ -132,6 +132,8 @@ class GraphForm(Form):
     def interpret(self, claim: Claim) -> Claim:
         if claim.path_end is not None and claim.path_end[0] > 0:
             self._near_pole = claim.path_end[1:]
+        if claim.path_basis is not None:
+            claim = replace(claim, path_basis=claim.path_basis | self.trusted)
         if claim.point is None and not claim.note and claim.bound.value > -np.inf:
             return replace(claim, note=_NO_POINT_FOUND)
         return claim

@@ -7,7 +7,8 @@ import cvxpy as cp
 import numpy as np
 
 from dfp.analysis import atoms
-from dfp.analysis.linear import join_point, split_point, value_of
+from dfp.analysis.declared import Declared, declared
+from dfp.analysis.linear import join_point, split_point
 from dfp.analysis.rewrites.rewriter import Rewriter
 from dfp.analysis.tree import Expression
 from dfp.analysis.typed import Typed
@@ -23,14 +24,6 @@ class _Rows(NamedTuple):
     expression: Expression
     forms: Matrix
     equal: bool
-
-
-class _Columns(NamedTuple):
-    """What is declared of each of some columns."""
-
-    lower: Array
-    upper: Array
-    integer: Array
 
 
 class GraphModel:
@@ -60,9 +53,7 @@ class GraphModel:
 
     def values(self, point: Array) -> dict[int, Any]:
         """A point of the graph, put on the variables' attributes, as a value for each variable's id."""
-        lower, upper, integer = (part[1:] for part in self._declared)
-        point = np.clip(point, lower, upper)
-        return split_point(self.typed.variables, np.where(integer, np.round(point), point))
+        return split_point(self.typed.variables, self._declared.nearest(np.append(1.0, point))[1:])
 
     def point(self, values: Mapping[int, Any]) -> Array:
         """Values by variable id, as a point of the graph."""
@@ -115,44 +106,16 @@ def _rows(builder: GraphBuilder, constraint: cp.Constraint, rewriter: Rewriter) 
     return _Rows(-expression, -forms, equal=isinstance(constraint, (atoms.Equality, cp.Zero)))
 
 
-def _declared_columns(variables: Iterable[cp.Variable]) -> _Columns:
+def _declared_columns(variables: Iterable[cp.Variable]) -> Declared:
     """For the constant column, and then for each entry of each variable."""
-    parts = [_Columns(np.ones(1), np.ones(1), np.zeros(1, bool))]
+    parts = [Declared(np.ones(1), np.ones(1), np.zeros(1, bool))]
     for variable in variables:
-        declared = _declared(variable)
-        parts.append(declared)
+        entries = Declared(*(np.ravel(part, order="F") for part in declared(variable)))
+        parts.append(entries)
         if variable.is_complex():
-            parts.append(declared)
-    return _Columns(
+            parts.append(entries)
+    return Declared(
         lower=np.concatenate([part.lower for part in parts]),
         upper=np.concatenate([part.upper for part in parts]),
         integer=np.concatenate([part.integer for part in parts]),
     )
-
-
-def _declared(variable: cp.Variable) -> _Columns:
-    """A variable's own lower and upper bounds, and which of its entries are whole."""
-    lower = np.full(variable.shape, -np.inf)
-    upper = np.full(variable.shape, np.inf)
-    for end, given in zip((lower, upper), variable.bounds or (), strict=False):
-        if given is not None:
-            end[...] = value_of(cp.Expression.cast_to_const(given))
-    if variable.attributes["nonneg"] or variable.attributes["pos"]:
-        lower = np.maximum(lower, 0.0)
-    if variable.attributes["nonpos"] or variable.attributes["neg"]:
-        upper = np.minimum(upper, 0.0)
-    boolean = _marked(variable, "boolean")
-    lower = np.where(boolean, np.maximum(lower, 0.0), lower)
-    upper = np.where(boolean, np.minimum(upper, 1.0), upper)
-    integer = boolean | _marked(variable, "integer")
-    return _Columns(np.ravel(lower, order="F"), np.ravel(upper, order="F"), np.ravel(integer, order="F"))
-
-
-def _marked(variable: cp.Variable, attribute: str) -> Array:
-    """A mask of the entries that have an attribute, which CVXPY holds as True, False or their indices."""
-    marked = np.zeros(variable.shape or (1,), bool)
-    if variable.attributes[attribute] is True:
-        marked[...] = True
-    elif variable.attributes[attribute]:
-        marked[tuple(getattr(variable, f"{attribute}_idx"))] = True
-    return marked.reshape(variable.shape)
