@@ -129,7 +129,8 @@ class _Runner:
     def _has_failed_check(self) -> bool:
         """Whether the last method ran to its end, and what it claimed was not borne out."""
         last = self._findings[-1]
-        return not (last.stopped or last.is_local or isinstance(last.error, DFPError))
+        gave_local_optimum = last.is_local and last.point is not None
+        return not (last.stopped or gave_local_optimum or isinstance(last.error, DFPError))
 
     def _may_retry(self) -> bool:
         finding = over_steps(self._findings)

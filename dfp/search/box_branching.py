@@ -42,8 +42,9 @@ def errors_by_variable(graph: Graph, ranges: Enclosure, weights: Array, slopes: 
     # With no error to blame, as where only whole numbers or a row are at fault, take the widest.
     scores += (FEASIBILITY_TOL * scores.max(axis=0, initial=0.0) + TINY) * widths[own] / scales
     scores += FEASIBILITY_TOL * np.abs(slopes) * widths[own]
-    # Where the errors do not explain the gap, the multipliers are at fault, and no variable may be left wide.
-    is_unexplained = errors[own].sum(axis=0) < _EXPLAINED_SHARE * gaps
+    # Errors that are endless, or too small to explain the gap, are no guide. No variable may then be left wide.
+    total = errors[own].sum(axis=0)
+    is_unexplained = (total < _EXPLAINED_SHARE * gaps) | ~(total < _EXPLAINED_SHARE * _ENDLESS)
     if is_unexplained.any():
         sizes = np.where(scales < _ENDLESS, scales, 1 + np.abs(ranges.low[own]) + np.abs(ranges.high[own]))
         shares = widths[own] / np.fmin(sizes, _ENDLESS)

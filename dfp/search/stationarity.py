@@ -55,6 +55,8 @@ class Stationarity:
         distances = np.abs(x - coordinates.origin)
         system = slopes[free][:, active] * np.maximum(distances, resolution)[free, None]
         unit = np.abs(system[:, active < self._pieces]).max(initial=0.0) + FEASIBILITY_TOL * terms[0] + TINY
+        if not np.isfinite(slack).all() or not np.isfinite(system / unit).all():
+            return None
         weights = self._least_squares(system / unit, active)
 
         # What a move against the remaining gradient would gain.

@@ -31,6 +31,7 @@ class Expansion(NamedTuple, Generic[Node]):
 
     bound: Bound
     children: list[Node]
+    left_out: Bound = bounds.NO_LEAVES  # on the part of the node that no child covers
 
 
 class Tree(Generic[Node]):
@@ -99,6 +100,7 @@ def explore(
                 continue
             expansion = expand(node, bound)
             bound = bounds.least(bound, expansion.bound)
+            tree.add_leaf(expansion.left_out)
             if bound.value <= state.cutoff or not expansion.children:
                 tree.add_leaf(bound)
             else:

@@ -268,6 +268,8 @@ def _tangent(function: Function, low: Array, high: Array, at: Array) -> tuple[Ar
     place = np.minimum(np.maximum(at, low), high)
     if function.least >= 0:
         place = np.where(place > 0, place, _TANGENT_INSET * high)
+    if function.exponent is not None and function.exponent < 0:  # one further left falls to zero within the range
+        place = np.where((low > 0) | (high == np.inf), place, high)
     slope = function.slope(place)
     return slope, function.value(place) - slope * place
 

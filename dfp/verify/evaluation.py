@@ -16,7 +16,7 @@ from dfp.analysis.tree import Expression
 from dfp.analysis.typed import Typed
 from dfp.analysis.values import RoundingTerms, Values
 from dfp.program.arrays import Array
-from dfp.program.tolerances import FEASIBILITY_TOL
+from dfp.program.tolerances import DATA_ROUNDING, FEASIBILITY_TOL
 from dfp.verify.violations import Ranges, Violations
 
 
@@ -54,6 +54,16 @@ def evaluate(
         value = float(np.real(at(typed.objective.expr)).item())
     broken = typed.constraints[violations.index(worst)] if worst > 0 else None
     return Evaluation(values=values, value=value, violation=worst, broken=broken, ratios=ratios, zero=zero)
+
+
+def least_merit(typed: Typed, values: Mapping[int, Any]) -> float:
+    """The objective times the sense, less its rounding. Minus infinity unless the point is exactly feasible."""
+    evaluation = evaluate(typed, values)
+    if evaluation.zero is not None or evaluation.violation > 0 or not np.isfinite(evaluation.value):
+        return -np.inf
+    with holding(typed.variables, values), np.errstate(all="ignore"):
+        terms = RoundingTerms(Values(), lambda _, size: size)(typed.objective.expr).item()
+    return float(np.nan_to_num(typed.sense * evaluation.value - DATA_ROUNDING * terms, nan=-np.inf))
 
 
 def has_pole(typed: Typed, start: Mapping[int, Any], end: Mapping[int, Any], tolerance: float) -> bool:

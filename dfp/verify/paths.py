@@ -4,8 +4,10 @@ It runs from a feasible point to an end, which is a ray or a point where the obj
 (t, t x), with t = 0 for a ray. Each stop on it is ten times as far out, or a tenth as far from the end, as the last.
 """
 
+import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -15,7 +17,7 @@ from dfp.analysis.messages.printing import show
 from dfp.analysis.typed import Typed
 from dfp.program.arrays import Array
 from dfp.program.tolerances import ACCUMULATED_ROUNDING, DIRECT_SOLVE_TOL, FEASIBILITY_TOL
-from dfp.verify.evaluation import Evaluation, has_pole
+from dfp.verify.evaluation import Evaluation, has_pole, least_merit
 
 _STOPS = 10.0 ** np.arange(7)
 _LEAST_STOPS = 4  # after these, floating point may give out
@@ -57,6 +59,10 @@ class Path:
         end = self._evaluate(self._end / self._end[0]).values
         return has_pole(self._typed, start, end, self._pole_tolerance)
 
+    def passes(self, merit: float) -> bool:
+        """Whether a point far beyond the stops beats this merit, by more than its own rounding could explain."""
+        return any(least_merit(self._typed, point) > merit for point in self._distant_points())
+
     def running_off(self) -> str:
         """The variables that run off along a ray."""
         names = []
@@ -66,6 +72,20 @@ class Path:
         if len(names) > _MOST_NAMED:
             names[_MOST_NAMED:] = ["..."]
         return ", ".join(names)
+
+    def _distant_points(self) -> Iterator[Mapping[int, Any]]:
+        """Those near a pole are worked out in the user's variables, as the form's origin may hide so small a step."""
+        if self.is_ray:
+            yield from (self._evaluate(self._start + length * self._end).values for length in _DISTANT_STOPS)
+            return
+        start = self._evaluate(self._start).values
+        end = self._evaluate(self._end / self._end[0]).values
+        if any(map(sp.issparse, end.values())):
+            return
+        # An interior-point solver's end may be only on its way to zero.
+        zeroed = {key: np.where(np.abs(end[key]) < 0.5 * np.abs(start[key]), 0.0, end[key]) for key in end}
+        for last, divisor in itertools.product((end, zeroed), _DISTANT_STOPS):
+            yield {key: last[key] + (start[key] - last[key]) / divisor for key in last}
 
     def _follow(self) -> None:
         for number, point in enumerate(self._points()):

@@ -145,3 +145,21 @@ def test_a_pole_of_a_singular_form_in_large_units():
     direction = np.array([1.0, -2, 2])
     ratio = (cp.sum_squares(x / 1000) + 1) / cp.quad_form(x / 1000 - [1, 0, 1], np.outer(direction, direction))
     assert dfp.solve(cp.Maximize(ratio)).status == "unbounded"
+
+
+def test_a_power_whose_exponent_is_no_small_fraction():
+    """x^p / (x + 1) is greatest at x = p / (1 - p). CVXPY's own cones would be for 165 / 181."""
+    p = 0.9116
+    x = cp.Variable(nonneg=True)
+    assert_optimal(cp.Problem(cp.Maximize(x**p / (x + 1))), p**p * (1 - p) ** (1 - p))
+
+
+def test_nested_ratios_in_nanowatts():
+    x, y = cp.Variable(2, nonneg=True) / 1e-9
+    assert_optimal(cp.Problem(cp.Maximize(cp.pos(2 - x) / (y / (x + 2))), [y <= x, y >= 0.5]), 7.5, nonconvex=True)
+
+
+def test_the_audit_keeps_whole_numbers_whole():
+    n = cp.Variable(integer=True, nonneg=True)
+    y = cp.Variable(nonneg=True)
+    assert dfp.solve(cp.Minimize((y + 1) / n / cp.pos(1 - n)), [n + y <= 4], nonconvex=True).status == "infeasible"

@@ -211,3 +211,27 @@ def test_secret_bits_per_joule():
         q = rates[chosen, range(16)].sum() / (grid[chosen].sum() + 1)
     secret = cp.sum(cp.log1p(cp.multiply(g, p)) - cp.log1p(cp.multiply(e, p)))
     assert_optimal(cp.Problem(cp.Maximize(secret / (cp.sum(p) + 1))), q)
+
+
+def test_blocks_with_a_reciprocal_of_a_variable_from_zero():
+    """Each term is concave up to its budget, so equal shares are best."""
+    x = cp.Variable(30, bounds=[0, 3])
+    problem = cp.Problem(cp.Maximize(cp.sum(x / (1 + x) - cp.inv_pos(x))), [cp.sum(x) <= 30])
+    assert_optimal(problem, -15)
+
+
+def test_boxes_that_prices_rule_out_keep_their_bound():
+    """The incumbent's own box is dropped before the search branches."""
+    gains = np.array([0.4, 1.2, 0.9, 1.1, 1.4, 0.6, 0.9, 1, 1, 1.2, 1.7, 1.7, 0.2, 1.2, 1.6])
+    poles = np.array([7.8, 8.8, 8, 8.8, 7.3, 8, 8.6, 7.8, 8.5, 8.5, 8.2, 7.2, 8.4, 7.8, 8.2])
+    best = {0: 0.0}
+    for gain, pole in zip(gains, poles, strict=True):
+        options = [
+            (used + k, total + np.log(k) + gain * k / (pole - k) - 0.1 * k)
+            for used, total in best.items()
+            for k in range(1, 8)
+        ]
+        best = dict(sorted(option for option in options if option[0] <= 32))
+    x = cp.Variable(15, integer=True, bounds=[0, 7])
+    total = cp.sum(cp.log(x) + cp.multiply(gains, x) / (poles - x) - 0.1 * x)
+    assert_optimal(cp.Problem(cp.Maximize(total), [cp.sum(x) <= 32]), max(best.values()), max_iterations=100)

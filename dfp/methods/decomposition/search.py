@@ -84,7 +84,7 @@ class _Search:
             dropped = bounds.most([dropped, bounds.from_intervals(by_box[~keep].max(initial=-np.inf))])
             refined = self._refined(cover, points, mixture, lagrangian, keep)
             if len(refined) != 1:
-                return Expansion(bound, refined)
+                return Expansion(bound, refined, left_out=dropped)
             cover = refined[0]
             current_budget().check()
         return Expansion(bound, [])

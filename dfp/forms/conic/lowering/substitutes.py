@@ -1,4 +1,4 @@
-"""Graph forms of dfp's own, for the atoms that CVXPY would compile at a cost, and for trees too deep for it."""
+"""Graph forms of dfp's own, for atoms that CVXPY would compile at a cost or amiss, and for trees too deep for it."""
 
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ from dfp.analysis.model import Model
 from dfp.analysis.rewrites.kept_forms import KeptForm
 from dfp.analysis.signs import declared_sign, signed_variable
 from dfp.analysis.tree import Expression, children, flat, nodes, reshaped, transform, varies, waypoints, with_arguments
+from dfp.program.tolerances import DATA_ROUNDING
 
 _MOST_LEVELS = 96  # of a tree for CVXPY to compile, which it does by recursion
 
@@ -27,7 +28,7 @@ class Substitutes:
     def __init__(self, model: Model) -> None:
         rewriter = model.rewriter
         self._is_needed = bool(rewriter.kept or rewriter.drawdowns or model.parameters or model.is_deep)
-        self._is_needed = self._is_needed or any(map(_loses_real_part, nodes(_roots(model))))
+        self._is_needed = self._is_needed or any(map(_is_misread, nodes(_roots(model))))
         self._cuts = _cuts(model)
         self._kept_by_image = {id(kept.image): kept for kept in rewriter.kept}
         self._steps_by_fall = {id(drawdown.fall): drawdown.steps for drawdown in rewriter.drawdowns}
@@ -50,6 +51,8 @@ class Substitutes:
             return self._drawdown(node, self._steps_by_fall[id(old)])
         if _loses_real_part(node):
             return cp.Constant(node.value.real) + cp.Constant(1j * node.value.imag)
+        if _has_rounded_exponent(node):
+            return cp.power(node.args[0], node.p.value, approx=False)
         if id(old) in self._cuts:
             return self._cut(node)
         if isinstance(node, cp.sum_largest) and node.args[0].ndim > 1 and node.shape == ():
@@ -83,6 +86,16 @@ class Substitutes:
         self.constraints.append(cone)
         self.cones.append(FormCone(cone, kept))
         return reshaped(epigraph, node.shape)
+
+
+def _is_misread(node: Expression) -> bool:
+    """Whether CVXPY would compile something other than what it evaluates."""
+    return _loses_real_part(node) or _has_rounded_exponent(node)
+
+
+def _has_rounded_exponent(node: Expression) -> bool:
+    """CVXPY compiles a power to second-order cones for a nearby fraction, as 165 / 181 is to 0.9116."""
+    return atoms.exponent(node) is not None and getattr(node, "approx_error", 0.0) > DATA_ROUNDING
 
 
 def _loses_real_part(node: Expression) -> bool:

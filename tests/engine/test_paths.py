@@ -1,0 +1,71 @@
+"""Limits along paths to infinity or to a pole, which samples alone would misjudge. Answers are by hand."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from helpers import assert_optimal, near, quiet, seeds
+
+import dfp
+from dfp.verify import series
+
+# Each takes x >= 1 and y in [0, 1], and rises to its supremum of 1 more slowly than any samples can show.
+SLOW = {
+    "logarithms": lambda x, y: cp.log(1 + x) / (1 + cp.log(1 + x)) / (1 + y),
+    "a small power": lambda x, y: (1 - x**-0.02) / (1 + y / (1 + y)),
+    "a reciprocal of a logarithm": lambda x, y: 1 - (1 + y) / cp.log(1 + x / (1 + y)),
+}
+
+
+@pytest.mark.parametrize("name", SLOW)
+def test_a_slow_rise_to_a_limit_is_not_unbounded(name):
+    x = cp.Variable(bounds=[1, np.inf])
+    y = cp.Variable(bounds=[0, 1])
+    result = quiet(cp.Maximize(SLOW[name](x, y)), nonconvex=True, max_iterations=20)
+    assert result.status in ("stationary", "user_limit") and result.value < 1 <= result.bound
+
+
+def test_a_slow_rise_without_limit_is_certified():
+    x = cp.Variable(bounds=[1, np.inf])
+    y = cp.Variable(bounds=[1, 2])
+    result = dfp.solve(cp.Maximize(cp.log(1 + x / y) / (1 + y / x)))
+    assert (result.status, result.certified) == ("unbounded", True)
+
+
+def test_a_plateau_that_runs_to_infinity_is_attained():
+    x = cp.Variable(nonneg=True)
+    y = cp.Variable(bounds=[0, 1])
+    assert_optimal(cp.Problem(cp.Maximize(cp.minimum(x, 1) / (1 + y / (1 + y)))), 1)
+    assert_optimal(cp.Problem(cp.Maximize(cp.minimum(x / (1 + x / (1 + y)), 0.9))), 0.9)
+
+
+def test_an_optimum_that_ties_with_the_limit_is_attained():
+    x = cp.Variable(nonneg=True)
+    assert_optimal(cp.Problem(cp.Minimize(cp.abs(x - 1.37e6) / (1 + cp.square(x)))), 0, nonconvex=True)
+    assert_optimal(cp.Problem(cp.Minimize(cp.square(x - 1000) / (1 + x**4))), 0, nonconvex=True)
+
+
+def test_an_infimum_that_is_approached_like_a_logarithm():
+    x = cp.Variable(bounds=[0, 1])
+    assert quiet(cp.Minimize(1 / cp.log(1 + 1 / x)), max_iterations=200).bound <= 0
+
+
+@seeds(20)
+def test_a_series_agrees_with_its_function_far_out(seed):
+    a, b, c = np.random.default_rng(seed).uniform(0.5, 3, 3)
+    s = series.term(1.0, 1.0)
+
+    def plus(constant, part):
+        return series.combination([(1.0, series.term(constant)), (1.0, part)])
+
+    share = series.product(plus(a, s), series.power(plus(b, s), -1))
+    found = series.product(s, series.logarithm(series.power(share, c)))
+    length = 1e7
+    assert found.limit == near(length * c * np.log((a + length) / (b + length)), 1e-5)
+    assert series.exponential(found).limit == near(np.exp(c * (a - b)))
+
+
+def test_a_series_that_has_cancelled_does_not_decide():
+    root = series.power(series.combination([(1.0, series.term(1.0, 2.0)), (1.0, series.term(1.0))]), 0.5)
+    difference = series.combination([(1.0, root), (-1.0, series.term(1.0, 1.0)), (-0.5, series.term(1.0, -1.0))])
+    with pytest.raises(series.Undecided):
+        series.power(difference, -1)
