@@ -32,13 +32,20 @@ class Values:
         if id(root) in values:
             return values[id(root)]
         self._roots.append(root)
-        for node in nodes([root], lambda node: id(node) not in values and _is_numeric(node)):
+        # Every check of a point comes through here, so it has a walk of its own.
+        stack = [root]
+        while stack:
+            node = stack.pop()
             if id(node) in values:
                 continue
-            if _is_numeric(node):
-                values[id(node)] = _numeric(node, [values[id(arg)] for arg in node.args])
-            else:
+            if not _is_numeric(node):
                 values[id(node)] = _own_value(node)
+                continue
+            missing = [arg for arg in node.args if id(arg) not in values]
+            if missing:
+                stack += [node, *missing]
+            else:
+                values[id(node)] = _numeric(node, [values[id(arg)] for arg in node.args])
         return values[id(root)]
 
 
@@ -107,9 +114,9 @@ class RoundingTerms(Terms):
 
 def _numeric(node: Expression, args: list[Any]) -> Any:
     """The atom of these values, in the node's own shape, which CVXPY's `upper_tri` does not give."""
-    if isinstance(node, cp.MatrixFrac):
+    if type(node) is cp.MatrixFrac:
         return _matrix_fraction(*map(dense, args))
-    if isinstance(node, cp.tr_inv):
+    if type(node) is cp.tr_inv:
         args = [_symmetric_if_nearly(dense(args[0]))]
     value = node.numeric(args)
     if isinstance(value, np.ndarray) and value.shape != node.shape and value.size == node.size:
@@ -134,10 +141,10 @@ def _symmetric_if_nearly(matrix: Array) -> Array:
 
 def _own_value(node: Expression) -> Any:
     """The value of a leaf, or of a node that CVXPY evaluates in a way of its own."""
-    if isinstance(node, cp.perspective) and node.f_recession is not None and np.isclose(node.args[0].value, 0.0):
+    if type(node) is cp.perspective and node.f_recession is not None and np.isclose(node.args[0].value, 0.0):
         # CVXPY takes a perspective at a scale near 0 to be 0, where it is the recession function.
         return node.f_recession.value
-    if isinstance(node, cp.von_neumann_entr) and node.quad_approx:
+    if type(node) is cp.von_neumann_entr and node.quad_approx:
         return _entropy_by_quadrature(np.linalg.eigvalsh(node.args[0].value), *node.quad_approx)
     value = node.value
     if value is None and hasattr(node, "opt_vars"):

@@ -8,6 +8,7 @@ import cvxpy as cp
 
 from dfp._options import Options
 from dfp.analysis.model import RuleSet
+from dfp.engine.plan import Plan
 from dfp.forms.conic.compilation import Compilation, SignProver
 from dfp.forms.conic.sweep import LinearSweep
 
@@ -25,6 +26,7 @@ class Cache:
     def __init__(self) -> None:
         self.lock = threading.RLock()
         self.sweep: LinearSweep | None = None
+        self.sweep_plan: Plan | None = None  # that of its last scenario
         self._compilations: dict[Key, Compilation] = {}
 
     def compile(self, problem: cp.Problem, key: Key, options: Options) -> Compilation:

@@ -59,7 +59,8 @@ def _by_kept_form(cache: Cache, monitor: Monitor) -> Finding | None:
     form = None if cache.sweep is None else cache.sweep.next_form(monitor.options)
     if form is None:
         return None
-    finding = run_plan(make_plan(form, monitor.options), monitor)
+    cache.sweep_plan = make_plan(form, monitor.options) if cache.sweep_plan is None else cache.sweep_plan.on(form)
+    finding = run_plan(cache.sweep_plan, monitor)
     return finding if finding.is_optimal else None
 
 

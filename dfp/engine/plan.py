@@ -47,6 +47,10 @@ class Plan(NamedTuple):
         """The first that is more than a preparation."""
         return next(step for step in self.steps if step.method.public_name)
 
+    def on(self, form: Form) -> "Plan":
+        """The same steps on a form that differs only in its numbers."""
+        return Plan(form, 0, [Step(step.method, form, step.algorithm) for step in self.steps], (), [])
+
     def describe(self) -> list[str]:
         """A line for each stage."""
         lines = []

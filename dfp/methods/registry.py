@@ -47,7 +47,6 @@ METHODS: tuple[Method, ...] = (
     # No ratio, one ratio, or max-min.
     convex.METHOD,
     convex.HIDDEN_CONES,
-    convex.HIDDEN_CONES_WITH_INTEGERS,
     simplex.METHOD,
     dinkelbach.METHOD,
     charnes_cooper.METHOD,
@@ -60,6 +59,8 @@ METHODS: tuple[Method, ...] = (
     decomposed_ratio.METHOD,
     boxes.BY_BLOCKS,
     boxes.METHOD,
+    # Whole numbers that no search above has settled, under ratios that are cones in disguise.
+    convex.HIDDEN_CONES_WITH_INTEGERS,
     multistart.METHOD,
     # Several ratios, on their cone program.
     blocks.method(solve_subproblem),

@@ -8,6 +8,7 @@ Letting z[0] = t vary over t >= 0 gives the closed cone over the set. That cone 
 transformation, for every K at once. Its points with t = 0 are the set's directions of recession.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -88,10 +89,11 @@ class Region:
         numbers = [self.rows.data]
         if self.cones:
             numbers.append(self.conic.data)
-            numbers += [cone.form.matrix for cone in self.cone_rows.with_forms]
-        if np.isnan(np.minimum(self.lower, self.upper)).any():
+            # No entry of a semidefinite matrix is larger than those on its diagonal.
+            numbers += [cone.form.matrix.diagonal() for cone in self.cone_rows.with_forms]
+        if math.isnan(np.minimum(self.lower, self.upper).max()):
             return False
-        return all(np.isfinite(part).all() for part in numbers)
+        return bool(np.isfinite(np.concatenate(numbers)).all())
 
     @cached_property
     def cone_rows(self) -> ConeRows:

@@ -58,6 +58,10 @@ def _minus(left: Series, right: Series) -> Series:
     return combination([(1.0, left), (-1.0, right)])
 
 
+def _compare(left: Series, right: Series) -> int:
+    return _minus(left, right).sign
+
+
 def _forms(matrix: Matrix, columns: list[Series]) -> list[Series]:
     values = []
     for start, stop in zip(matrix.indptr[:-1], matrix.indptr[1:], strict=True):
@@ -71,7 +75,7 @@ def _nodes(layer: Layer, args: list[list[Series]]) -> list[Series]:
     if layer.function is not None:
         return [_function(layer.function, argument) for argument in args[0]]
     if layer.operation is Operation.LARGEST:
-        ranked = sorted(args[0], key=cmp_to_key(lambda left, right: _minus(right, left).sign))
+        ranked = sorted(args[0], key=cmp_to_key(_compare), reverse=True)
         return [combination((min(max(layer.count - rank, 0.0), 1.0), one) for rank, one in enumerate(ranked))]
     if layer.operation is Operation.PRODUCT:
         return list(map(product, *args))

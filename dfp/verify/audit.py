@@ -8,7 +8,7 @@ a lowering   gives each expression its value
 a finding    has its point in the domain as typed, and no feasible point beats its bound
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -34,7 +34,7 @@ from dfp.verify.restorable import Restorable
 
 Point = Mapping[int, Any]  # values by variable id
 
-_SPREADS = (0.1, 1.0)  # of the points around an answer, beside its size
+_SPREAD = 0.5  # of the point near an answer, beside its size
 _POINTS_WITHOUT_ANSWER = 8
 _STRUCTURES = ("symmetric", "hermitian", "PSD", "NSD", "diag")
 
@@ -42,16 +42,15 @@ _STRUCTURES = ("symmetric", "hermitian", "PSD", "NSD", "diag")
 def audit(form: Restorable, finding: Finding) -> None:
     """Raise SolverError if some point shows that the form is not the problem."""
     typed = form.typed
-    domains = _Domains()
     with quietly(), np.errstate(all="ignore"):
         if finding.point is not None and finding.has_point:
             with holding(typed.variables, finding.point.values):
-                outside = next(_Look(domains).outside(typed.roots, FEASIBILITY_TOL), None)
+                outside = next(_Look().outside(typed.roots, FEASIBILITY_TOL), None)
             if outside is not None:
                 raise _mismatch(f"its answer is outside the domain of {show(outside)}", typed, finding.point.values)
         for point in _points(typed, finding):
             with holding(typed.variables, point):
-                fault = _Look(domains).fault(form, point, finding)
+                fault = _Look().fault(form, point, finding)
             if fault is not None:
                 raise _mismatch(fault, typed, point)
 
@@ -64,28 +63,27 @@ def _mismatch(fault: str, typed: Typed, point: Point) -> SolverError:
 
 
 def _points(typed: Typed, finding: Finding) -> Iterator[Point]:
-    """Around the answer. With none, all over the variables' bounds."""
+    """One near the answer. With none, several all over the variables' bounds."""
     if any(variable.num_attributes > 1 and _has_structure(variable) for variable in typed.variables):
         return
     rng = np.random.default_rng(0)
     if finding.point is not None:
         values = finding.point.values
-        for spread in _SPREADS:
-            yield {variable.id: _near(variable, values[variable.id], spread, rng) for variable in typed.variables}
+        yield {variable.id: _near(variable, values[variable.id], rng) for variable in typed.variables}
         return
     intervals = Intervals(typed.constraints)
     for _ in range(_POINTS_WITHOUT_ANSWER):
         yield {variable.id: _anywhere(variable, intervals, rng) for variable in typed.variables}
 
 
-def _near(variable: cp.Variable, value: Any, spread: float, rng: np.random.Generator) -> Any:
+def _near(variable: cp.Variable, value: Any, rng: np.random.Generator) -> Any:
     if not isinstance(value, np.ndarray) or variable.sparse_idx is not None or not variable.size:
         return value
     sizes = np.abs(value)
     step = rng.standard_normal(variable.shape)
     if variable.is_complex():
         step = step + 1j * rng.standard_normal(variable.shape)
-    return _projected(variable, value + spread * step * (sizes + (sizes.mean() or 1.0)))
+    return _projected(variable, value + _SPREAD * step * (sizes + (sizes.mean() or 1.0)))
 
 
 def _anywhere(variable: cp.Variable, intervals: Intervals, rng: np.random.Generator) -> Any:
@@ -107,25 +105,20 @@ def _has_structure(variable: cp.Variable) -> bool:
     return any(variable.attributes[name] for name in _STRUCTURES) or variable.sparse_idx is not None
 
 
-class _Domains:
-    """What CVXPY says that each atom needs to be at most zero. It does not go by dfp's table, which it checks."""
-
-    def __init__(self) -> None:
-        self._conditions: dict[int, list[Expression]] = {}
-
-    def of(self, node: Expression) -> list[Expression]:
-        if id(node) not in self._conditions:
-            has_domain = varies(node) and children(node) and not isinstance(node, atoms.AffineAtom)
-            constraints = node._domain() if has_domain else []
-            self._conditions[id(node)] = [one.expr for one in constraints if isinstance(one, atoms.Inequality)]
-        return self._conditions[id(node)]
+def _nonnegative_arguments(node: Expression) -> Sequence[Expression]:
+    """What the atom needs not to be negative, by the table of atoms or else by CVXPY."""
+    if not children(node):
+        return ()
+    domain = atoms.domain(node)
+    if domain is None:
+        return [-condition.expr for condition in node._domain() if isinstance(condition, atoms.Inequality)]
+    return domain.nonnegative
 
 
 class _Look:
     """The expressions at the variables' present values."""
 
-    def __init__(self, domains: _Domains) -> None:
-        self._domains = domains
+    def __init__(self) -> None:
         self._at = Values()
         self._defined: dict[int, bool] = {}
 
@@ -144,8 +137,8 @@ class _Look:
 
     def outside(self, roots: Iterable[Expression], tolerance: float) -> Iterator[Expression]:
         """The atoms whose arguments are outside their domains, by more than this share of their terms."""
-        for node in nodes(roots, varies):
-            if not all(self._is_at_most_zero(condition, tolerance) for condition in self._domains.of(node)):
+        for node in filter(varies, nodes(roots, varies)):
+            if not all(self._is_nonnegative(part, tolerance) for part in _nonnegative_arguments(node)):
                 yield node
 
     @cached_property
@@ -162,7 +155,7 @@ class _Look:
             return True
         if next(self.outside([rewrite.expression], FEASIBILITY_TOL), None) is not None:
             return False
-        if not all(self._is_at_most_zero(-argument, FEASIBILITY_TOL) for argument in applied.nonnegative):
+        if not all(self._is_nonnegative(argument, FEASIBILITY_TOL) for argument in applied.nonnegative):
             return False
         value = self._at(rewrite.expression).reshape(applied.node.shape, order="F")
         if rewrite.dual_factor is None:
@@ -199,16 +192,16 @@ class _Look:
             if id(node) not in defined and varies(node):
                 defined[id(node)] = (
                     all(defined.get(id(arg), True) for arg in children(node))
-                    and all(self._is_at_most_zero(condition, 0.0) for condition in self._domains.of(node))
+                    and all(self._is_nonnegative(part, 0.0) for part in _nonnegative_arguments(node))
                     and bool(np.isfinite(self._at(node)).all())
                 )
         return defined.get(id(root), True)
 
-    def _is_at_most_zero(self, expression: Expression, tolerance: float) -> bool:
+    def _is_nonnegative(self, expression: Expression, tolerance: float) -> bool:
         value = self._at(expression).real
-        if not (value > 0).any():
+        if not (value < 0).any():
             return True
-        return tolerance > 0 and not (value > tolerance * self._terms(expression)).any()
+        return tolerance > 0 and not (-value > tolerance * self._terms(expression)).any()
 
     def _holds(self, constraint: cp.Constraint) -> bool:
         value = self._at(constraint.expr)

@@ -93,6 +93,8 @@ def _at_corner(forms: Matrix, if_rising: Array, if_falling: Array) -> Array:
 def _propagate(forms: Matrix, sign: float, level: Array, lower: Array, upper: Array) -> None:
     """Tighten `lower` and `upper` in place, given that sign * forms @ z >= level."""
     binding = np.isfinite(level)
+    if not binding.any():
+        return
     forms = arrays.take(forms, binding)
     level = level[binding]
     count = len(level)

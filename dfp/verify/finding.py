@@ -94,6 +94,11 @@ class Finding:
         """The gap that the options allow."""
         return max(self.rel_gap * abs(merit), self.abs_gap)
 
+    def allowed_at_reduced_accuracy(self, merit: float) -> float:
+        allowed = self.allowed(merit)
+        near_zero = min(_REDUCED_GAP_FACTOR * allowed, _REDUCED_ABSOLUTE_GAP)
+        return max(REDUCED_GAP * abs(merit), allowed, near_zero)
+
     def refutes(self, bound: Bound) -> bool:
         """Whether the point beats a bound by more than the gap."""
         return self.has_point and self.merit - bound.value > self.allowed(self.merit)
@@ -104,6 +109,4 @@ class Finding:
             return False
         if not (math.isfinite(point.value) and math.isfinite(merit)):
             return False
-        allowed = self.allowed(merit)
-        near_zero = min(_REDUCED_GAP_FACTOR * allowed, _REDUCED_ABSOLUTE_GAP)
-        return abs(self.bound.value - merit) <= max(REDUCED_GAP * abs(merit), allowed, near_zero)
+        return abs(self.bound.value - merit) <= self.allowed_at_reduced_accuracy(merit)

@@ -46,7 +46,9 @@ def test_an_optimum_that_ties_with_the_limit_is_attained():
 
 def test_an_infimum_that_is_approached_like_a_logarithm():
     x = cp.Variable(bounds=[0, 1])
-    assert quiet(cp.Minimize(1 / cp.log(1 + 1 / x)), max_iterations=200).bound <= 0
+    # The cones cannot tell x = 1e-20 from 0, and would give 0.02 as the infimum.
+    with pytest.raises(cp.SolverError):
+        quiet(cp.Minimize(1 / cp.log(1 + 1 / x)))
 
 
 @seeds(20)

@@ -7,6 +7,7 @@ from dfp.forms.graph.builder import Unsupported
 from dfp.forms.graph.form import GraphForm
 from dfp.forms.graph.model import GraphModel
 from dfp.program import arrays
+from dfp.program.standard import Kind
 
 FEW_VARIABLES = 3  # boxes of so few, or of a block of so few, are cheap whatever the objective
 MOST_VARIABLES = 64  # that a search over boxes is tried on
@@ -39,7 +40,8 @@ def graph_of(form: ConicForm, options: Options) -> SumGraphForm | None:
 
 def may_gain_by_graph(form: ConicForm, options: Options) -> bool:
     """A test on cheap features, which spares one ratio and dense linear sums the cost of a graph."""
-    if not form.has_several_ratios or form.side is not None or form.typed.rule_set.confined:
+    needs_search = form.has_several_ratios or (form.kind is Kind.GENERAL and form.has_integers)
+    if not needs_search or form.side is not None or form.typed.rule_set.confined:
         return False
     problem = form.standard
     if problem.count > MOST_LINKED_RATIOS:

@@ -15,7 +15,7 @@ from dfp.forms.conic.presolve.ratio_constraints import Cleared, clear_denominato
 from dfp.forms.conic.presolve.rows import RowPresolve
 from dfp.forms.conic.presolve.scaling import column_scales, scales_at
 from dfp.program import arrays
-from dfp.program.arrays import Array
+from dfp.program.arrays import Array, Matrix
 from dfp.program.ratios import RatioFault, RatioProgram, Ratios
 from dfp.program.region import Region
 from dfp.program.scaling import LEAVE, rescale, substitute
@@ -207,17 +207,29 @@ class Reduction:
         old = self._constrained_ratios
         if not len(old):
             return True
-        same_num = arrays.same(arrays.take(ratios.num, self._constrained), old.num)
-        return same_num and arrays.same(arrays.take(ratios.den, self._constrained), old.den)
+        return _has_rows(ratios.num, self._constrained, old.num) and _has_rows(ratios.den, self._constrained, old.den)
 
     def _live_spread(self, ratios: Ratios) -> float:
         """The widest range of scaled coefficients among the objective's numerators, or its denominators."""
         scales = self.unscale(np.ones(len(self.columns)))
         spread = 1.0
-        for forms in (arrays.take(ratios.num, self.live), arrays.take(ratios.den, self.live)):
-            sizes = np.abs(forms.data) * scales[forms.indices]
+        for forms in (ratios.num, ratios.den):
+            entries = self.live.repeat(arrays.lengths(forms))
+            sizes = np.abs(forms.data[entries]) * scales[forms.indices[entries]]
             spread = max(spread, sizes.max(initial=0.0) / sizes.min(initial=np.inf))
         return spread
+
+
+def _has_rows(matrix: Matrix, which: Array, rows: Matrix) -> bool:
+    """Whether the masked rows of a matrix are just these. A sweep asks for each scenario, so it builds no matrix."""
+    lengths = arrays.lengths(matrix)
+    entries = which.repeat(lengths)
+    pairs = (
+        (lengths[which], arrays.lengths(rows)),
+        (matrix.indices[entries], rows.indices),
+        (matrix.data[entries], rows.data),
+    )
+    return all(first.shape == second.shape and (first == second).all() for first, second in pairs)
 
 
 def _same_region(old: Region, new: Region) -> bool:
