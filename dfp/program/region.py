@@ -83,17 +83,14 @@ class Region:
         """Whether any column must be whole."""
         return bool(self.integer.any())
 
-    @cached_property
+    @property
     def is_finite(self) -> bool:
-        """Whether every coefficient is finite, and no bound is NaN."""
-        numbers = [self.rows.data]
+        """Whether every coefficient is finite, and no bound is NaN. Each node of a search asks, so it only adds up."""
+        total = self.rows.data.sum()
         if self.cones:
-            numbers.append(self.conic.data)
             # No entry of a semidefinite matrix is larger than those on its diagonal.
-            numbers += [cone.form.matrix.diagonal() for cone in self.cone_rows.with_forms]
-        if math.isnan(np.minimum(self.lower, self.upper).max()):
-            return False
-        return bool(np.isfinite(np.concatenate(numbers)).all())
+            total += self.conic.data.sum() + sum(cone.form.matrix.trace() for cone in self.cone_rows.with_forms)
+        return math.isfinite(total) and not math.isnan(np.minimum(self.lower, self.upper).max())
 
     @cached_property
     def cone_rows(self) -> ConeRows:

@@ -46,6 +46,7 @@ class Indicators:
         self._rows = arrays.take(region.rows, touched)
         others = self._kept & (np.arange(region.width) > 0)
         self._counts = arrays.take(region.rows, touched & ~arrays.touches(region.rows, others))
+        self._largest_counts = arrays.row_max(self._counts, np.abs(self._counts.data) * (self._counts.indices > 0))
         self._integer = region.integer
 
         inner = region.keep(~touched, np.ones(len(region.cones), bool))
@@ -64,7 +65,7 @@ class Indicators:
     def propagate(self, lower: Array, upper: Array) -> Box:
         """With each h off that the caps have no room for. The ends cross if those that are on break one."""
         count = self._counts.shape[0]
-        if not count:
+        if not count or (self._counts @ lower >= self._largest_counts).all():  # there is room for any one more
             return lower, upper
         return tighten_box(self._counts, np.zeros(count), np.full(count, np.inf), (lower, upper), self._integer)
 

@@ -34,6 +34,8 @@ _NO_SCALING = 0
 _EQUILIBRATION = 2
 _BY_LARGEST_ENTRY = 4
 
+_SMALLEST_ENTRY = 1e-12  # HiGHS drops smaller ones, and allows no lower limit
+
 
 def _feasibility(tolerance: float) -> dict[str, float]:
     return {"primal_feasibility_tolerance": tolerance, "dual_feasibility_tolerance": tolerance}
@@ -43,7 +45,7 @@ _USUAL = {
     "output_flag": False,
     **_feasibility(SOLVER_NOISE),
     "mip_feasibility_tolerance": GUIDE_ACCURACY,
-    "small_matrix_value": 1e-12,  # the least that HiGHS allows
+    "small_matrix_value": _SMALLEST_ENTRY,
     "mip_rel_gap": 0.0,
     "solver": "choose",
     "simplex_strategy": _DUAL_SIMPLEX,
@@ -344,7 +346,8 @@ def _scale_strategy(region: Region) -> int:
     neighbours = np.minimum(
         arrays.row_max(rows).repeat(arrays.lengths(rows)), arrays.column_max(rows, sizes)[rows.indices]
     )
-    if ((sizes > 0) & (sizes < SOLVER_NOISE * neighbours)).any():
+    is_dropped = sizes <= _SMALLEST_ENTRY
+    if (~is_dropped & (sizes < SOLVER_NOISE * neighbours)).any():
         return _BY_LARGEST_ENTRY
     return _EQUILIBRATION
 
