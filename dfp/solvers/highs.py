@@ -34,8 +34,6 @@ _NO_SCALING = 0
 _EQUILIBRATION = 2
 _BY_LARGEST_ENTRY = 4
 
-_SMALLEST_ENTRY = 1e-12  # HiGHS drops smaller ones, and allows no lower limit
-
 
 def _feasibility(tolerance: float) -> dict[str, float]:
     return {"primal_feasibility_tolerance": tolerance, "dual_feasibility_tolerance": tolerance}
@@ -45,7 +43,7 @@ _USUAL = {
     "output_flag": False,
     **_feasibility(SOLVER_NOISE),
     "mip_feasibility_tolerance": GUIDE_ACCURACY,
-    "small_matrix_value": _SMALLEST_ENTRY,
+    "small_matrix_value": 1e-12,  # the least that HiGHS allows
     "mip_rel_gap": 0.0,
     "solver": "choose",
     "simplex_strategy": _DUAL_SIMPLEX,
@@ -63,6 +61,7 @@ _RETRIES: dict[int, dict[str, Any]] = {
 }
 # HiGHS's least tolerance is looser than the checker's for a vertex, which tells in a state that is rarely visited.
 # Solving for this multiple of the point makes up the difference.
+_TAPER_SHARE = 1e-6  # of its neighbours, for an entry on the way into a tail
 _MAGNIFICATION = 2.0**10
 _LARGEST_ENTRY = 1e14  # HiGHS refuses larger ones, as a far bound gives once it is multiplied by t
 _MAX_PATCHED_ENTRIES = 40  # with more changes, loading the model again is the faster
@@ -346,8 +345,10 @@ def _scale_strategy(region: Region) -> int:
     neighbours = np.minimum(
         arrays.row_max(rows).repeat(arrays.lengths(rows)), arrays.column_max(rows, sizes)[rows.indices]
     )
-    is_dropped = sizes <= _SMALLEST_ENTRY
-    if (~is_dropped & (sizes < SOLVER_NOISE * neighbours)).any():
+    is_tiny = sizes < SOLVER_NOISE * neighbours
+    # Rounding noise stands apart from the other entries. A tail tapers off from them.
+    is_small = ~is_tiny & (sizes < _TAPER_SHARE * neighbours)
+    if (is_tiny & (sizes > 0)).any() and is_small.any():
         return _BY_LARGEST_ENTRY
     return _EQUILIBRATION
 
