@@ -81,7 +81,7 @@ CASES = {
     "no ratio": no_ratio,
     "eigenvalues": small_problems.quadratic,
     "cones in disguise": cones_in_disguise,
-    "cones in disguise, whole": lambda: cones_in_disguise(integer=True),
+    "cones in disguise, whole": lambda: named(lambda: cones_in_disguise(integer=True), algorithm="fixed-point"),
     "simplex": lambda: named(linear, algorithm="simplex"),
     "dinkelbach": lambda: named(small_problems.one_ratio, algorithm="dinkelbach"),
     "charnes-cooper": small_problems.one_ratio,

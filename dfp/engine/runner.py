@@ -155,7 +155,7 @@ class _Runner:
 
 
 def _audited(form: Form, finding: Finding) -> Finding:
-    """The finding, or the error that drops the form. One audit serves a compilation, whatever its parameters."""
+    """The finding, or the error that drops the form. The form says whether it needs an audit."""
     is_claim = finding.error is None or isinstance(finding.error, AlwaysZeroError)
     if not is_claim or not form.needs_audit:
         return finding

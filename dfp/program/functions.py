@@ -23,9 +23,11 @@ class Function(NamedTuple):
     inverse: Callable[[Array], Array] | None = None  # on its last monotone branch
     even: bool = False  # whether f(-x) = f(x)
     exponent: float | None = None  # if it is a power
+    floor: float | None = None  # stands for minus infinity at a point, where a later node makes that finite again
 
 
 LOG = Function("log", np.log, np.reciprocal, CONCAVE, least=0.0, inverse=np.exp)
+LOG_OF_FACTOR = LOG._replace(name="log of a factor", floor=-1e90)  # of a geometric mean, which may be zero
 EXP = Function("exp", np.exp, np.exp, CONVEX, inverse=lambda y: np.log(np.maximum(y, 0.0)))
 ABS = Function("abs", np.abs, np.sign, CONVEX, turn=0.0, inverse=lambda y: y, even=True)
 POS = Function("pos", lambda x: np.maximum(x, 0.0), lambda x: 0.5 + 0.5 * np.sign(x), CONVEX)

@@ -118,7 +118,8 @@ class Layer:
         if self.function is not None:
             if self.function.least >= 0:
                 first = np.maximum(first, 0.0)
-            return self.function.value(first)
+            values = self.function.value(first)
+            return values if self.function.floor is None else np.maximum(values, self.function.floor)
         if self.operation is Operation.LARGEST:
             return (first * self.ranked(first)).sum(axis=0, keepdims=True)
         if self.operation is Operation.PRODUCT:

@@ -8,7 +8,7 @@ cut at its middle, or nearer its lower end if a denominator or logarithm sees it
 import numpy as np
 
 from dfp.program.arrays import Array
-from dfp.program.functions import LOG, Function
+from dfp.program.functions import LOG, LOG_OF_FACTOR, Function
 from dfp.program.graph import Forms, Graph, Layer, Operation
 from dfp.program.tolerances import DIRECT_SOLVE_TOL, FEASIBILITY_TOL, TINY
 from dfp.verify.enclosures import Enclosure
@@ -59,7 +59,7 @@ def doubling_lengths_in(graph: Graph, ranges: Enclosure) -> Array:
     """How far each variable must rise from its box's lower end to double a denominator or a logarithm's argument."""
     rates = np.zeros_like(ranges.low)
     for layer, args in zip(graph.layers, ranges.args, strict=True):
-        if layer.function is LOG:
+        if layer.function in (LOG, LOG_OF_FACTOR):
             place = 0
         elif layer.divides:
             place = 1

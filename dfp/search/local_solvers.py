@@ -24,6 +24,7 @@ _WORK_PER_SLSQP_STEP = 150
 _WORK_PER_SLSQP_CUBE = 2e-3
 
 _LBFGS_STEPS = 1000
+_LONGEST_LBFGS_STEP = 1e10  # SciPy's own limit; a variable that has run off so far would only crawl on
 _WORK_PER_LBFGS_STEP = 70
 _ROUNDS = 12
 _PENALTY_GROWTH = 10.0  # it is also the first penalty; it applies when a round cuts the breach by less than this
@@ -95,9 +96,9 @@ class _AugmentedLagrangian:
                 self._penalty *= _PENALTY_GROWTH
         return u
 
-    def _after_step(self, _: Array) -> None:
+    def _after_step(self, u: Array) -> None:
         self._budget.spend(_WORK_PER_LBFGS_STEP)
-        if self._budget.out_of_time:
+        if self._budget.out_of_time or np.abs(u).max() > _LONGEST_LBFGS_STEP:
             raise StopIteration
 
     def _updated(self, values: Array) -> Array:

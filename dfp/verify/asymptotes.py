@@ -95,7 +95,7 @@ def _function(function: Function, x: Series) -> Series:
     if function.exponent is not None:
         return series.power(x, function.exponent)
     match function:
-        case functions.LOG:
+        case functions.LOG | functions.LOG_OF_FACTOR:
             return series.logarithm(x)
         case functions.EXP:
             return series.exponential(x)

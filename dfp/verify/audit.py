@@ -109,6 +109,11 @@ def _nonnegative_arguments(node: Expression) -> Sequence[Expression]:
     """What the atom needs not to be negative, by the table of atoms or else by CVXPY."""
     if not children(node):
         return ()
+    # A sign that was proved for the feasible points need not hold at others, and later rewrites rely on it.
+    if isinstance(node, atoms.NonnegWrap):
+        return node.args
+    if isinstance(node, atoms.NonposWrap):
+        return [-node.args[0]]
     domain = atoms.domain(node)
     if domain is None:
         return [-condition.expr for condition in node._domain() if isinstance(condition, atoms.Inequality)]

@@ -163,3 +163,18 @@ def test_the_audit_keeps_whole_numbers_whole():
     n = cp.Variable(integer=True, nonneg=True)
     y = cp.Variable(nonneg=True)
     assert dfp.solve(cp.Minimize((y + 1) / n / cp.pos(1 - n)), [n + y <= 4], nonconvex=True).status == "infeasible"
+
+
+def test_a_geometric_mean_under_a_ratio():
+    """Each entry takes the budget's share that its weight has."""
+    y = cp.Variable(bounds=[0, 1])
+    p = cp.Variable(3, nonneg=True)
+    problem = cp.Problem(cp.Minimize((1 + y / (1 + y)) / cp.geo_mean(p, [1, 2, 3])), [cp.sum(p) <= 6])
+    assert_optimal(problem, 1 / (2 ** (1 / 3) * 3**0.5), max_iterations=200)
+
+
+def test_the_audit_respects_a_sign_that_only_feasible_points_have():
+    """The first constraint needs sum(x) >= 2, and (1, 1) is the nearest such point."""
+    x = cp.Variable(2)
+    constraints = [cp.square(cp.abs(cp.sum(x))) / (cp.square(x[0] - x[1]) + 1) >= 4, cp.harmonic_mean(x) >= 0.1]
+    assert_optimal(cp.Problem(cp.Minimize(cp.sum_squares(x)), constraints), 2)

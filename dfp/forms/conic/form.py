@@ -108,7 +108,8 @@ class ConicForm(ConicProblem, Form):
         return bool(self.rewrites) and not self.compilation.is_audited
 
     def pass_audit(self) -> None:
-        self.compilation.is_audited = True
+        # A dropped domain may rest on the sign of a denominator, which a weight of zero leaves unproved.
+        self.compilation.is_audited = not any(applied.nonnegative for applied in self.rewrites)
 
     def warm_start(self, state: SearchState) -> None:
         warm_start(self.compilation.compiler, self.presolved, state)

@@ -226,18 +226,8 @@ class GraphBuilder:
     def _geo_mean(self, node: Expression) -> Matrix:
         _require_scalar(node)
         weighted = arrays.take(self._real_argument(node), atoms.weighted_entries(node))
-        # As a product of powers, it has a value where an entry is zero. A sum of logarithms has none.
-        weights = np.array(node.w, float)
-        powers = [
-            self._tape.function(functions.power(weight), arrays.take(weighted, weights == weight))
-            for weight in np.unique(weights)
-        ]
-        factors = arrays.stack(powers, powers[-1].shape[1])
-        while factors.shape[0] > 1:
-            half = factors.shape[0] // 2
-            products = self._tape.product(arrays.span(factors, 0, half), arrays.span(factors, half, 2 * half))
-            factors = arrays.stack([products, arrays.span(factors, 2 * half, factors.shape[0])], products.shape[1])
-        return factors
+        logarithms = self._tape.function(functions.LOG_OF_FACTOR, weighted)
+        return self._tape.function(functions.EXP, rows.product(np.array(node.w, float)[None], logarithms))
 
     def _inner_product(self, node: Expression) -> Matrix:
         _require_scalar(node)
