@@ -38,7 +38,6 @@ class Monitor:
         self.history: list[Iteration] = []
         self.iterations = 0
         self.interrupted = False
-        self.algorithm = ""  # that of the last step
         self.solver = ""
         self.solver_is_unused = False  # whether the methods have no use for the solver that the user chose
         self._wants_duals = not silent
@@ -56,7 +55,6 @@ class Monitor:
             self.log.say(f"The plan is: {'; '.join(plan.describe())}.")
 
     def begin_step(self, step: Step, name: str) -> None:
-        self.algorithm = step.algorithm
         if self.options.verbose:
             solver = step.form.pool.main
             self.log.section("Algorithm")

@@ -29,6 +29,7 @@ from dfp.verify.solution import EMPTY_BOX, Proposal, Solution, Termination
 _NATIVE: dict[str, type[Highs] | type[Clarabel]] = {"HIGHS": Highs, "CLARABEL": Clarabel}
 
 _FEW_COLUMNS = 25  # below this, no shortcut pays
+_LARGEST_SCALED_COST = 4 / 3  # so that a cost of 1, or near it, keeps its size
 _SHORTCUT_EFFORTS = 2
 _SECOND_OPINION_EFFORTS = 3
 
@@ -97,7 +98,7 @@ class Pool:
         if region.width == 1:
             return certify.constant(region, cost)
         # Solvers judge optimality in absolute terms, so the largest cost is brought near 1.
-        size = 2.0 ** np.frexp(np.abs(cost[1:]).max() * 0.75)[1]
+        size = 2.0 ** np.frexp(np.abs(cost[1:]).max() / _LARGEST_SCALED_COST)[1]
         if accuracy is not None:
             accuracy /= size
         solver = self.solver_for(region)

@@ -14,6 +14,7 @@ from scipy.sparse.csgraph import connected_components
 from dfp.analysis.constants import dense
 from dfp.program import arrays
 from dfp.program.arrays import Array
+from dfp.program.ldl import sparse_ldl
 from dfp.program.quadratic_form import QuadraticForm
 from dfp.program.tolerances import DIRECT_SOLVE_TOL, ROUNDING
 
@@ -155,16 +156,11 @@ def _block_factor(block: Any, believed: bool, largest: float) -> Any:
 
 
 def sparse_cholesky(matrix: Any) -> Any:
-    """LU with no pivoting off the diagonal is L D L' for a definite matrix. None for any other."""
-    try:
-        lu = sp.linalg.splu(
-            sp.csc_array(matrix), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
-        )
-    except RuntimeError:
-        return None
-    if not np.array_equal(lu.perm_r, lu.perm_c):
+    """R with R' R = matrix, if that is definite. None for any other."""
+    lu = sparse_ldl(matrix, _CHOLESKY_TOL)
+    if lu is None:
         return None
     pivots = lu.U.diagonal().real
-    if (pivots[lu.perm_c] <= _CHOLESKY_TOL * abs(matrix.diagonal())).any():
+    if (pivots <= 0).any():
         return None
     return sp.csr_array(sp.diags_array(1 / np.sqrt(pivots)) @ lu.U)[:, lu.perm_c]

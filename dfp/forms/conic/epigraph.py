@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from dfp.analysis import atoms
-from dfp.analysis.rewrites.homogeneous import unpromoted
+from dfp.analysis.rewrites.patterns import unpromoted
 from dfp.analysis.tree import Expression, flat
 from dfp.verify.finding import Finding
 
