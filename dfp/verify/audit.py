@@ -25,7 +25,7 @@ from dfp.analysis.messages.printing import assignments, show
 from dfp.analysis.rewrites.rewriter import Applied
 from dfp.analysis.tree import Expression, children, nodes, varies
 from dfp.analysis.typed import Typed
-from dfp.analysis.values import Terms, Values
+from dfp.analysis.values import RoundingTerms, Terms, Values
 from dfp.program.arrays import Array
 from dfp.program.tolerances import FEASIBILITY_TOL, SOLVER_NOISE
 from dfp.verify.evaluation import evaluate
@@ -148,7 +148,7 @@ class _Look:
 
     @cached_property
     def _terms(self) -> Terms:
-        return Terms(self._at, lambda _, size: np.maximum(size, FEASIBILITY_TOL * size.max(initial=0.0)))
+        return RoundingTerms(self._at, lambda _, size: np.maximum(size, FEASIBILITY_TOL * size.max(initial=0.0)))
 
     def _keeps_meaning(self, applied: Applied) -> bool:
         rewrite = applied.rewrite

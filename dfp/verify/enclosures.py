@@ -13,7 +13,7 @@ import numpy as np
 from dfp.program.arrays import Array
 from dfp.program.functions import LOG, Function
 from dfp.program.graph import Forms, Graph, Layer, Operation, SignedParts
-from dfp.program.tolerances import ACCUMULATED_ROUNDING, TINY
+from dfp.program.tolerances import ACCUMULATED_ROUNDING, ROUNDING, TINY
 from dfp.verify.multipliers import Box
 
 # Sums of intervals hold a stand-in for infinity, which a product with 0 would make NaN. A sum beyond _HUGE is infinite.
@@ -51,6 +51,8 @@ def enclose(graph: Graph, lower: Array, upper: Array, known: Box | None = None) 
     args = []
     for layer in graph.layers:
         layer_args = [_within(span(forms, low, high), forms.low, forms.high) for forms in layer.args]
+        if layer.function is not None and layer.function.least == 0:
+            layer_args = [_down_to_zero(layer.args[0], layer_args[0])]
         args.append(layer_args)
         least, most = _node_range(layer, layer_args)
         ends = (np.fmax(least, -np.inf), np.fmin(most, np.inf))  # an end that is NaN becomes infinite
@@ -143,6 +145,12 @@ def _sums(parts: SignedParts, low: Array, high: Array) -> Box:
 def _within(box: Box, low: Array, high: Array) -> Box:
     """The box cut down to a range. One that misses the range has no feasible point, so any ends will do for it."""
     return np.minimum(np.maximum(box[0], low), high), np.minimum(np.maximum(box[1], low), high)
+
+
+def _down_to_zero(forms: Forms, box: Box) -> Box:
+    """A lower end that is only the rounding of its constant becomes zero. A root would make 1e-7 of a 1e-14."""
+    low, high = box
+    return np.where((low > 0) & (low <= ROUNDING * np.abs(forms.constant)), 0.0, low), high
 
 
 def _times(left: Box, right: Box) -> Box:

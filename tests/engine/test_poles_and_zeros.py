@@ -178,3 +178,11 @@ def test_the_audit_respects_a_sign_that_only_feasible_points_have():
     x = cp.Variable(2)
     constraints = [cp.square(cp.abs(cp.sum(x))) / (cp.square(x[0] - x[1]) + 1) >= 4, cp.harmonic_mean(x) >= 0.1]
     assert_optimal(cp.Problem(cp.Minimize(cp.sum_squares(x)), constraints), 2)
+
+
+def test_a_root_of_an_argument_that_is_zero_but_for_rounding():
+    """In floating point, 1e-5 * 1e7 - 100 is 1.4e-14. The least value is 0, at the lower corner."""
+    y = cp.Variable(2, bounds=[1e7, 1.02e7])
+    u = y / 1e5 - 100
+    objective = cp.Minimize(cp.log(1 + u[1] / (u[0] + 0.5)) / (cp.sum(u) + 1))
+    assert quiet(objective, [u[1] == cp.sqrt(u[0])], nonconvex=True, max_iterations=50).bound <= 1e-9
