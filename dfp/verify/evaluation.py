@@ -10,13 +10,14 @@ import numpy as np
 
 from dfp._quiet import quietly
 from dfp._result import Ratio
+from dfp.analysis import atoms
 from dfp.analysis.cvxpy_state import holding
 from dfp.analysis.intervals import Intervals
 from dfp.analysis.tree import Expression
 from dfp.analysis.typed import Typed
-from dfp.analysis.values import RoundingTerms, Values
+from dfp.analysis.values import RoundingTerms, Terms, Values
 from dfp.program.arrays import Array
-from dfp.program.tolerances import DATA_ROUNDING, FEASIBILITY_TOL
+from dfp.program.tolerances import DATA_ROUNDING, FEASIBILITY_TOL, ROUNDING
 from dfp.verify.violations import Ranges, Violations
 
 
@@ -84,6 +85,29 @@ def has_pole(typed: Typed, start: Mapping[int, Any], end: Mapping[int, Any], tol
             low, high = (-np.inf, np.inf) if denominator.parameters() else intervals.of(denominator)
             if low <= 0 <= high:
                 return True
+    return False
+
+
+def hides_breach(typed: Typed, start: Mapping[int, Any], end: Mapping[int, Any]) -> bool:
+    """Whether the step from `end` to `start` leaves a linear constraint, by less than its rounding can show.
+
+    So x + 4 <= 4 holds in floating point at x = 1e-17. The same step, magnified, shows which way it goes.
+    """
+    rows = [one.expr for one in typed.constraints if isinstance(one, atoms.Inequality) and one.expr.is_affine()]
+
+    def measured(values: Mapping[int, Any]) -> list[tuple[Array, Array]]:
+        with holding(typed.variables, values), np.errstate(all="ignore"):
+            at = Values()
+            terms = Terms(at, lambda _, size: size)
+            return [(at(row), terms(row)) for row in rows]
+
+    beyond = {key: end[key] + (start[key] - end[key]) / DATA_ROUNDING for key in end}
+    for (value, terms), (far_value, far_terms) in zip(measured(end), measured(beyond), strict=True):
+        is_tight = value >= -ROUNDING * terms
+        is_lost = np.abs(far_terms - terms) * DATA_ROUNDING <= ROUNDING * terms
+        leaves = (far_value > DATA_ROUNDING * far_terms) & (far_terms != terms)
+        if (is_tight & is_lost & leaves).any():
+            return True
     return False
 
 

@@ -17,7 +17,7 @@ from dfp.analysis.messages.printing import show
 from dfp.analysis.typed import Typed
 from dfp.program.arrays import Array
 from dfp.program.tolerances import ACCUMULATED_ROUNDING, DIRECT_SOLVE_TOL, FEASIBILITY_TOL
-from dfp.verify.evaluation import Evaluation, has_pole, least_merit
+from dfp.verify.evaluation import Evaluation, has_pole, hides_breach, least_merit
 
 _STOPS = 10.0 ** np.arange(7)
 _LEAST_STOPS = 4  # after these, floating point may give out
@@ -54,10 +54,10 @@ class Path:
         return bool(earlier > DIRECT_SOLVE_TOL * np.abs(merits).max() and later >= KEEPS_GROWING * earlier)
 
     def ends_at_pole(self) -> bool:
-        """Whether a denominator is zero at the end, which is a point."""
+        """Whether a denominator is zero at the end, which is a point, and more than rounding keeps the start off it."""
         start = self._evaluate(self._start).values
         end = self._evaluate(self._end / self._end[0]).values
-        return has_pole(self._typed, start, end, self._pole_tolerance)
+        return has_pole(self._typed, start, end, self._pole_tolerance) and not hides_breach(self._typed, start, end)
 
     def passes(self, merit: float) -> bool:
         """Whether a point far beyond the stops beats this merit, by more than its own rounding could explain."""

@@ -71,3 +71,12 @@ def test_a_series_that_has_cancelled_does_not_decide():
     difference = series.combination([(1.0, root), (-1.0, series.term(1.0, 1.0)), (-0.5, series.term(1.0, -1.0))])
     with pytest.raises(series.Undecided):
         series.power(difference, -1)
+
+
+def test_a_pole_that_only_rounding_leads_to():
+    """The only feasible point is x = n = 0, where the denominator is zero. But 1e-17 + 4 - 4 is 0 too."""
+    x = cp.Variable()
+    n = cp.Variable(boolean=True)
+    constraints = [cp.abs(x - 0.5) <= 0.5, x >= -1e6, x <= 1e6, x + n + 4 - 4 <= 0, x + 2 - 4 <= 0]
+    with pytest.raises((dfp.DenominatorError, cp.SolverError)):
+        dfp.solve(cp.Maximize((2 - x - 2 * n) / (2 * x)), constraints)
