@@ -41,6 +41,10 @@ class Typed:
             yield denominator, True
 
     @cached_property
+    def has_sparse_leaf(self) -> bool:
+        return any(leaf.sparse_idx is not None for leaf in [*self.variables, *self.parameters])
+
+    @cached_property
     def semidefinite(self) -> list[Signed]:
         """The symmetric variables that are declared or constrained to be semidefinite, each with its sign."""
         declared = []

@@ -14,6 +14,8 @@ from dfp.analysis.tree import Expression, children, nodes, varies
 from dfp.program.arrays import Array
 from dfp.program.tolerances import DATA_ROUNDING, FEASIBILITY_TOL
 
+_LEAVES = (cp.Constant, cp.Variable, cp.Parameter)
+
 
 class Values:
     """`expression.value` as a dense array, working out once what several expressions share."""
@@ -37,6 +39,9 @@ class Values:
         while stack:
             node = stack.pop()
             if id(node) in values:
+                continue
+            if type(node) in _LEAVES:
+                values[id(node)] = node.value
                 continue
             if not _is_numeric(node):
                 values[id(node)] = _own_value(node)

@@ -13,14 +13,15 @@ from dfp.verify.claim import Claim
 
 def _run(form: SweepForm, state: SearchState, options: Options) -> Claim | None:
     problem = form.sweep.first.standard
-    solution = form.sweep.rows.maximise(np.append(0.0, form.n), np.append(-1.0, form.d))
+    solution = form.sweep.rows.maximise(np.concatenate(([0.0], form.n)), np.concatenate(([-1.0], form.d)))
     if not solution.solved:
         return None
     y = with_any_scale(problem.region, form.n, form.d, solution.point[1:])
     # Whether an optimum near infinity, or near a zero denominator, is attained takes more solves.
-    if not y[0] > SMALL_VALUE * np.abs(y).max() or (problem.constraint_den.witness @ y < SMALL_VALUE * y[0]).any():
+    point = y / y[0] if y[0] > SMALL_VALUE * np.abs(y).max() else None
+    if point is None or (problem.constraint_den.witness @ point).min(initial=1.0) < SMALL_VALUE:
         return None
-    state.update_incumbent(y / y[0], solution.value)
+    state.update_incumbent(point, solution.value)
     state.update_bound(solution.proof)
     state.record_iteration(last=True)
     return state.claim()

@@ -1,8 +1,7 @@
 """What every backend has: a list of efforts, and a refusal of data that are not finite."""
 
+import math
 from typing import NamedTuple
-
-import numpy as np
 
 from dfp.program.arrays import Array
 from dfp.program.region import Region
@@ -20,4 +19,4 @@ class Effort(NamedTuple):
 
 def is_finite(region: Region, cost: Array) -> bool:
     """Whether a solver may be given this problem. HiGHS, for one, never returns from a NaN cost."""
-    return region.is_finite and bool(np.isfinite(cost).all())
+    return region.is_finite and math.isfinite(cost.sum())

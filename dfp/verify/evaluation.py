@@ -42,16 +42,17 @@ def evaluate(
 ) -> Evaluation:
     """`ranges` gives the variables' ranges, if any are below 1. Without `near_zero`, no denominator is near zero."""
     with holding(typed.variables, values), np.errstate(all="ignore"), ExitStack() as stack:
-        if any(leaf.sparse_idx is not None for leaf in [*typed.variables, *typed.parameters]):
+        if typed.has_sparse_leaf:
             stack.enter_context(quietly())  # CVXPY warns when a sparse leaf is read
         at = Values()
         check = Violations(at, ranges, near_zero=near_zero)
         ratios = tuple(_ratio(at(numerator), at(denominator)) for numerator, denominator in typed.ratios)
-        zero = next((part for part, used in typed.denominators() if check.is_zero(part, used)), None)
+        denominators = list(typed.denominators())
+        zero = next((part for part, used in denominators if check.is_zero(part, used)), None)
         violations = [check.violation(constraint) for constraint in typed.constraints]
         worst = max(violations, default=0.0)
         if zero is None and near_zero and 0 < worst <= FEASIBILITY_TOL:
-            zero = next((part for part, used in typed.denominators() if check.is_within(part, used, worst)), None)
+            zero = next((part for part, used in denominators if check.is_within(part, used, worst)), None)
         value = float(np.real(at(typed.objective.expr)).item())
     broken = typed.constraints[violations.index(worst)] if worst > 0 else None
     return Evaluation(values=values, value=value, violation=worst, broken=broken, ratios=ratios, zero=zero)
@@ -117,4 +118,4 @@ def _ratio(numerator: Array, denominator: Array) -> Ratio:
     value = numerator / denominator
     if numerator.ndim == 0:
         return Ratio(float(numerator), float(denominator), float(value))
-    return Ratio(numerator.astype(float), denominator.astype(float), value.astype(float))
+    return Ratio(numerator.astype(float), denominator.astype(float), value.astype(float, copy=False))

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 from dfp.program.tolerances import ACCUMULATED_ROUNDING, REDUCED_FEASIBILITY_TOL
@@ -62,7 +63,7 @@ class Finding:
     def is_unbounded(self) -> bool:
         return self.limit is not None and self.limit.merit == math.inf
 
-    @property
+    @cached_property
     def is_optimal(self) -> bool:
         """Whether the point is feasible, and the bound is within the gap of it on either side."""
         if self.point is None or not self.point.feasible:
@@ -80,7 +81,7 @@ class Finding:
     def is_unattained(self) -> bool:
         return self.limit is not None and self._nearly_meets_bound(self.limit.merit)
 
-    @property
+    @cached_property
     def is_settled(self) -> bool:
         """Whether no further step could change the verdict."""
         return self.is_empty or self.is_unbounded or self.is_unattained or self.is_optimal

@@ -5,6 +5,8 @@ region is kept, and only the numerator and the denominator are read again. Anyth
 way.
 """
 
+import math
+
 import numpy as np
 
 from dfp._options import Options
@@ -55,7 +57,7 @@ class LinearSweep:
         gain = float(program.cost[program.ratios.column[ratio]])
         model = first.typed
         units = Units(options, model.sense, model.core_sense, offset=program.cost[0], unit=abs(gain) * top / bottom)
-        return SweepForm(self, n * (np.sign(gain) / top), d / bottom, units)
+        return SweepForm(self, n * math.copysign(1 / top, gain), d / bottom, units)
 
 
 class SweepForm(Form):

@@ -272,18 +272,17 @@ class Compiler:
 
     def _ratios(self, forms: Matrix) -> Ratios:
         """Split the probes' forms, which are in the order of `_probed_parts`."""
-        has_root = self._has_root
-        count = len(has_root)
+        count = len(self._has_root)
         variables_start = 2 * count
         roots_start = variables_start + count
-        roots = arrays.span(forms, roots_start, roots_start + has_root.sum())
         # A ratio with no root gets an empty row.
-        root_starts = roots.indptr[np.concatenate([[0], np.cumsum(has_root)])]
+        root_starts = forms.indptr[roots_start + self._roots_before]
+        roots = slice(root_starts[0], root_starts[-1])
         masks = self.model.pushes.current()
         return Ratios(
             num=arrays.span(forms, 0, count),
             den=arrays.span(forms, count, variables_start),
-            root=arrays.csr(roots.data, roots.indices, root_starts, forms.shape[1]),
+            root=arrays.csr(forms.data[roots], forms.indices[roots], root_starts - roots.start, forms.shape[1]),
             index=np.arange(count),
             column=forms.indices[forms.indptr[variables_start:roots_start]],
             up=masks.up,
@@ -294,6 +293,11 @@ class Compiler:
     @cached_property
     def _has_root(self) -> Array:
         return self._for_each_ratio([quotient.root is not None for quotient in self.model.quotients])
+
+    @cached_property
+    def _roots_before(self) -> Array:
+        """How many of the ratios before each have a root, and then how many of them all."""
+        return np.concatenate([[0], np.cumsum(self._has_root)]).astype(int)
 
     @cached_property
     def _fixed_facts(self) -> dict[str, Array]:

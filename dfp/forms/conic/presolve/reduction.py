@@ -197,10 +197,10 @@ class Reduction:
         old = self._program
         ratios = program.ratios
         return bool(
-            (old.ratios.up == ratios.up).all()
-            and (old.ratios.down == ratios.down).all()
+            _equal(old.ratios.up, ratios.up)
+            and _equal(old.ratios.down, ratios.down)
             and (np.sign(old.cost[1:]) == np.sign(program.cost[1:])).all()
-            and all(self._under_ratios[forms.indices].all() for forms in (ratios.num, ratios.den, ratios.root))
+            and self._under_ratios[np.concatenate([ratios.num.indices, ratios.den.indices, ratios.root.indices])].all()
         )
 
     def _same_ratio_constraints(self, ratios: Ratios) -> bool:
@@ -211,7 +211,8 @@ class Reduction:
 
     def _live_spread(self, ratios: Ratios) -> float:
         """The widest range of scaled coefficients among the objective's numerators, or its denominators."""
-        scales = self.unscale(np.ones(len(self.columns)))
+        scales = np.zeros(ratios.num.shape[1])
+        scales[self.columns] = self.scales
         spread = 1.0
         for forms in (ratios.num, ratios.den):
             entries = self.live.repeat(arrays.lengths(forms))
@@ -229,7 +230,12 @@ def _has_rows(matrix: Matrix, which: Array, rows: Matrix) -> bool:
         (matrix.indices[entries], rows.indices),
         (matrix.data[entries], rows.data),
     )
-    return all(first.shape == second.shape and (first == second).all() for first, second in pairs)
+    return all(_equal(first, second) for first, second in pairs)
+
+
+def _equal(first: Array, second: Array) -> bool:
+    """Of two vectors. On short ones, comparing the bytes is the faster test by far."""
+    return first.tobytes() == second.astype(first.dtype, copy=False).tobytes()
 
 
 def _same_region(old: Region, new: Region) -> bool:
