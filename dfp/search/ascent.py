@@ -82,9 +82,10 @@ class Ascent:
         ties = arrays.widen(problem.den.forms, wide.width) - arrays.select(self._den_columns, wide.width)
         self._region = wide.add_rows(ties, equal=True)
 
-        # Below this, a solver's error in the numerator would pass for a better ratio.
+        # Below this, a solver's error in the numerator would pass for a better ratio. Steps keep to twice it, which must
+        # be below a proved floor: a bound that binds there would take its multiplier from the user's constraints.
         noise = GUIDE_ACCURACY if problem.region.is_linear else INTERIOR_POINT_NOISE
-        self._least_den = np.where(problem.den.floor > 0, 0.5 * problem.den.floor, noise)
+        self._least_den = np.where(problem.den.floor > 0, 0.25 * problem.den.floor, noise)
 
     def complete(self, point: Array, attempts: int = 3) -> Array | None:
         """A feasible point near one that meets every constraint but those that tie ratios to their columns."""
@@ -149,16 +150,22 @@ class Ascent:
         return point
 
     def duals(self, point: Array) -> Duals | None:
-        """At a stationary point, the tangent problem's multipliers are the problem's own."""
+        """The tangent problem's multipliers. They are the problem's own if it gains nothing, and has no use for the
+        trust region.
+        """
         problem = self._problem
         if problem.region.has_integers:
             return None
+        radii = np.full(problem.count, 0.5)
         try:
-            step = self._step(point, np.full(problem.count, 0.5))
+            step = self._step(point, radii)
         except (SolverError, Settled):
             return None
+        if not step.solved or step.duals is None:
+            return None
         value = float(problem.cost @ point)
-        if not step.solved or step.duals is None or step.value - value > SMALL_VALUE * size_of(value):
+        withheld = np.abs(step.duals.bounds[self._den_columns]) @ (radii * (problem.den.forms @ point))
+        if max(step.value - value, withheld) > SMALL_VALUE * size_of(value):
             return None
         return step.duals.within(problem.region)
 

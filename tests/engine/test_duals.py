@@ -135,3 +135,20 @@ def test_plain_problems_agree_with_cvxpy():
             [c.dual_value for c in constraints[:2]] + constraints[2].dual_value, expected, strict=True
         ):
             assert ours == pytest.approx(theirs, abs=1e-3)
+
+
+@pytest.mark.parametrize("solver", [None, "CLARABEL"])
+@pytest.mark.parametrize("algorithm", ["auto", "fixed-point"])
+@pytest.mark.parametrize("seed", range(3))
+def test_sum_at_the_corner_where_its_denominators_are_least(seed, algorithm, solver):
+    """Both parts of each ratio gain from more of x, so the duals of its caps are the gradient."""
+    rng = np.random.default_rng(seed)
+    gains, savings = rng.uniform(0.2, 1, (2, 3, 4))
+    caps = rng.uniform(1, 2, 4)
+    x = cp.Variable(4, nonneg=True)
+    problem = cp.Problem(cp.Maximize(cp.sum((gains @ x + 1) / (9 - savings @ x))), [x <= caps])
+    quiet(problem, algorithm=algorithm, solver=solver)
+    numerators = gains @ caps + 1
+    denominators = 9 - savings @ caps
+    gradient = gains.T @ (1 / denominators) + savings.T @ (numerators / denominators**2)
+    assert problem.constraints[0].dual_value == pytest.approx(gradient, rel=1e-5)
