@@ -1,4 +1,4 @@
-"""What is kept between solves of one problem: its last plan, and its compilations with their live solvers."""
+"""What is kept between solves of one problem: its compilations, with their live solvers."""
 
 import threading
 import weakref
@@ -9,7 +9,6 @@ import cvxpy as cp
 
 from dfp._options import Options
 from dfp.analysis.model import RuleSet
-from dfp.engine.kept_plan import KeptPlan
 from dfp.forms.conic.compilation import Compilation, SignProver
 
 
@@ -25,7 +24,6 @@ class Cache:
 
     def __init__(self) -> None:
         self.lock = threading.RLock()
-        self.kept_plan: KeptPlan | None = None
         self._compilations: dict[Key, Compilation] = {}
         self._facts: dict[Callable[[cp.Problem], bool], bool] = {}
 

@@ -44,6 +44,7 @@ _RULE_SETS = (RuleSet(wider=0), RuleSet(wider=1), RuleSet(wider=2))
 _OTHER_COORDINATES = (Coordinates(centred=True), Coordinates(scaled=False))
 
 Case = Form | Exception
+Lowering = Callable[["Formulations"], "Formulation | None"]
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,7 @@ class Formulation:
     compilation: Compilation | None = None  # of the first case, if they are conic
     epigraph: Epigraph | None = None  # if a variable was taken out
     basis: frozenset[Basis] = frozenset()  # on which it was
+    lowering: Lowering | None = None  # makes it again, for new values of the parameters; None for a last resort
 
     @property
     def has_several_ratios(self) -> bool:
@@ -62,11 +64,8 @@ class Formulation:
         return any(isinstance(case, ConicForm) and case.has_several_ratios for case in self.cases)
 
     @staticmethod
-    def of(form: Form) -> "Formulation":
-        return Formulation(form.typed, [form])
-
-
-Lowering = Callable[[], Formulation | None]
+    def of(form: Form, lowering: Lowering | None) -> "Formulation":
+        return Formulation(form.typed, [form], lowering=lowering)
 
 
 class Formulations:
@@ -103,6 +102,8 @@ class Formulations:
                 self.reject(error)
                 continue
             if formulation is not None:
+                if self._failure is not None:  # other numbers may well suit the solver
+                    formulation = replace(formulation, lowering=None)
                 refusal = self._refusal
                 self._refusal = None
                 yield formulation
@@ -134,7 +135,7 @@ class Formulations:
         """Whether the last formulation is a cone program that the usual rewrites did not give."""
         return self._last_key is not None and self._last_key.rule_set.wider > 0
 
-    def _lowerings(self) -> Iterator[Lowering]:
+    def _lowerings(self) -> Iterator[Callable[[], Formulation | None]]:
         yield self._constant
         yield self._plainly_quadratic
         yield self._past_hinges
@@ -154,7 +155,7 @@ class Formulations:
         if self._options.nonconvex:
             yield self._nonconvex
 
-    def _conic_lowerings(self) -> Iterator[Lowering]:
+    def _conic_lowerings(self) -> Iterator[Callable[[], Formulation | None]]:
         """Where the solver has failed on one cone program, it is not given another."""
         while self._conic_keys and self._failure is None:
             yield partial(self._conic_or_better, self._conic_keys.pop(0))
@@ -174,7 +175,7 @@ class Formulations:
         assert formulation is not None
         if not all(np.all(used) for _, used in formulation.typed.denominators()):
             return None  # an entry that is not in use may have a zero denominator
-        return formulation
+        return replace(formulation, lowering=Formulations._past_hinges)
 
     def _confine(self) -> None:
         """What the rewrites leave out of the domain is imposed only once it has turned out to matter."""
@@ -188,7 +189,7 @@ class Formulations:
     def _constant(self) -> Formulation | None:
         if self._problem.variables():
             return None
-        return Formulation.of(ConstantForm(self._problem, self._options))
+        return Formulation.of(ConstantForm(self._problem, self._options), None)
 
     @cached_property
     def _quadratic_model(self) -> QuadraticModel | None:
@@ -210,7 +211,8 @@ class Formulations:
         if self._quadratic_model is None or self._tried_quadratic:
             return None
         self._tried_quadratic = True
-        return Formulation.of(QuadraticRatioForm(self._quadratic_model, self._options, self._find_conflict))
+        form = QuadraticRatioForm(self._quadratic_model, self._options, self._find_conflict)
+        return Formulation.of(form, Formulations._quadratic)
 
     def _conic_or_better(self, key: Key) -> Formulation | None:
         """Several ratios need a search, which another form may spare or do better."""
@@ -273,7 +275,7 @@ class Formulations:
         for error in errors:
             if len(errors) == len(cases) or not isinstance(error, (AlwaysZeroError, cp.SolverError)):
                 raise error
-        return Formulation(first.model, cases, first)
+        return Formulation(first.model, cases, first, lowering=partial(Formulations._conic, key=key))
 
     def _conic_cases(self, compilation: Compilation) -> list[Case]:
         compilation.require_solver(self._options)
@@ -308,7 +310,7 @@ class Formulations:
         )
 
     def _composition(self) -> Formulation | None:
-        return None if self._composed is None else Formulation.of(self._composed)
+        return None if self._composed is None else Formulation.of(self._composed, Formulations._composition)
 
     def _instead_of_composition(self) -> Formulation | None:
         return None if self._composed is None else self._logarithmic_instead(lambda: self._composed)
@@ -318,7 +320,7 @@ class Formulations:
         separation = separate(typed)
         if separation is None or not all(self._follows_rules(block.problem) for block in separation.blocks):
             return None
-        return Formulation.of(BlocksForm(typed, separation, self._options, self._solve_related))
+        return Formulation.of(BlocksForm(typed, separation, self._options, self._solve_related), Formulations._blocks)
 
     def _follows_rules(self, problem: cp.Problem) -> bool:
         options = replace(self._options, nonconvex=False)
@@ -333,7 +335,8 @@ class Formulations:
         log_space = in_logarithms(typed)
         if log_space is None:
             return None
-        return Formulation.of(LogarithmicForm(typed, log_space, self._options, self._solve_related))
+        form = LogarithmicForm(typed, log_space, self._options, self._solve_related)
+        return Formulation.of(form, Formulations._logarithmic)
 
     @cached_property
     def _graph(self) -> NonconvexForm | None:
@@ -366,7 +369,9 @@ class Formulations:
 
     def _by_calculus(self) -> Formulation | None:
         form = self._graph if self._may_use_calculus else None
-        return None if form is None or form.convexity is None else Formulation.of(form)
+        if form is None or form.convexity is None:
+            return None
+        return Formulation.of(form, Formulations._by_calculus)
 
     def _by_calculus_without_epigraph(self) -> Formulation | None:
         if not self._may_use_calculus or self._epigraph is None:
@@ -375,10 +380,13 @@ class Formulations:
         if form is None or form.convexity is None:
             return None
         basis = self._epigraph.prove(self._solve_related) if self._presolve else frozenset()
-        return None if basis is None else replace(Formulation.of(form), epigraph=self._epigraph, basis=basis)
+        if basis is None:
+            return None
+        formulation = Formulation.of(form, Formulations._by_calculus_without_epigraph)
+        return replace(formulation, epigraph=self._epigraph, basis=basis)
 
     def _nonconvex(self) -> Formulation | None:
-        return None if self._graph is None else Formulation.of(self._graph)
+        return None if self._graph is None else Formulation.of(self._graph, None)
 
     def _find_conflict(self) -> Conflict | None:
         """Multipliers that rule out every point, from the cone program of the constraints or of the convex ones."""

@@ -1,8 +1,10 @@
 """One solve from end to end: analyse, plan, run and verify. It leaves the problem untouched."""
 
 import math
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import cvxpy as cp
 import scipy.sparse as sp
@@ -20,12 +22,14 @@ from dfp.engine.monitor import CallbackFailure, Monitor
 from dfp.engine.plan import Plan, make_plan
 from dfp.engine.runner import run_plan
 from dfp.forms.conic.form import OutsideDomain
+from dfp.forms.form import Form
 from dfp.verify.check import failure
 from dfp.verify.combine import over_cases
 from dfp.verify.finding import Finding
 from dfp.verify.verdict import NO_POINT, Verdict, judge
 
 _ORDER_FOR_THREADS = 2000
+_KEPT_PLANS: "WeakKeyDictionary[Cache, KeptPlan | None]" = WeakKeyDictionary()
 
 
 def solve(problem: cp.Problem, monitor: Monitor) -> Verdict:
@@ -53,7 +57,7 @@ def _find(problem: cp.Problem, monitor: Monitor) -> Finding:
     cache = cache_of(problem)
     try:
         with cache.lock, nullcontext() if cache.knows(_has_large_matrix, problem) else one_blas_thread():
-            return _by_kept_plan(cache, monitor) or _by_first_formulation(problem, cache, monitor)
+            return _by_kept_plan(problem, cache, monitor) or _by_first_formulation(problem, cache, monitor)
     except (Stop, KeyboardInterrupt) as stop:
         sense = 1 if isinstance(problem.objective, cp.Maximize) else -1
         return Finding(sense, stopped=True, note=monitor.stopped_by(stop))
@@ -69,23 +73,22 @@ def _has_large_matrix(problem: cp.Problem) -> bool:
     return False
 
 
-def _by_kept_plan(cache: Cache, monitor: Monitor) -> Finding | None:
+def _by_kept_plan(problem: cp.Problem, cache: Cache, monitor: Monitor) -> Finding | None:
     """What the last solve's plan finds, if it still serves. An error is left to the usual way, which words it."""
-    kept = cache.kept_plan
-    cache.kept_plan = None
+    kept = _KEPT_PLANS.pop(cache, None)
     if kept is None:
         return None
     try:
-        plan = kept.renewed(monitor.options)
-        if plan is None:
+        formulation = kept.formulation(Formulations(problem, monitor.options, cache, _solve_related), monitor.options)
+        if formulation is None:
             return None
-        monitor.begin_case(plan, [], -math.inf)
-        finding = over_cases([run_plan(plan, monitor)])
+        finding, _ = _solve_cases(formulation, monitor, kept.plan)
     except (OutsideDomain, DFPError, cp.SolverError):
         return None
     if finding.error is not None or not finding.has_outcome:
         return None
-    cache.kept_plan = kept
+    if finding.is_settled:
+        _KEPT_PLANS[cache] = kept
     return finding
 
 
@@ -94,22 +97,24 @@ def _by_first_formulation(problem: cp.Problem, cache: Cache, monitor: Monitor) -
     formulations = Formulations(problem, monitor.options, cache, _solve_related)
     for number, formulation in enumerate(formulations):
         try:
-            finding, plans = _solve_cases(formulation, monitor)
+            finding, plans = _solve_cases(formulation, monitor, make_plan)
         except (OutsideDomain, DFPError, cp.SolverError) as error:
             formulations.reject(error)
             continue
         if finding.error is not None:
             formulations.reject(finding.error)
         elif finding.has_outcome:
-            if number == 0 and len(formulation.cases) == 1 and formulation.epigraph is None:
-                cache.kept_plan = KeptPlan.of(plans[0], monitor.options)
+            if number == 0 and finding.is_settled:
+                _KEPT_PLANS[cache] = KeptPlan.of(formulation, plans, monitor.options, monitor.budget.work)
             return finding
         elif finding.algorithm:
             formulations.reject(cp.SolverError(finding.note or NO_POINT))
     raise AssertionError("the formulations end with an error")
 
 
-def _solve_cases(formulation: Formulation, monitor: Monitor) -> tuple[Finding, list[Plan]]:
+def _solve_cases(
+    formulation: Formulation, monitor: Monitor, plan_for: Callable[[Form, Options], Plan]
+) -> tuple[Finding, list[Plan]]:
     """What they show together, and the plans that were run."""
     sense = formulation.typed.sense
     findings: list[Finding] = []
@@ -120,7 +125,7 @@ def _solve_cases(formulation: Formulation, monitor: Monitor) -> tuple[Finding, l
         elif any(finding.stopped or finding.is_unbounded for finding in findings):
             findings.append(Finding(sense))
         else:
-            plans.append(make_plan(case, monitor.options))
+            plans.append(plan_for(case, monitor.options))
             other_bound = max((finding.bound.value for finding in findings), default=-math.inf)
             monitor.begin_case(plans[-1], findings, math.inf if number < len(formulation.cases) else other_bound)
             findings.append(run_plan(plans[-1], monitor))

@@ -83,9 +83,10 @@ def step_name(step: Step) -> str:
     return step.method.name if detail is None else f"{step.method.name} ({detail(step.form)})"
 
 
-def make_plan(form: Form, options: Options) -> Plan:
+def make_plan(form: Form, options: Options, *, with_calculus: bool = True) -> Plan:
     """Raises ValueError if the algorithm that the user named does not fit."""
-    selection = Selection(registry.METHODS, form, options)
+    methods = [method for method in registry.METHODS if with_calculus or not method.by_calculus]
+    selection = Selection(methods, form, options)
     steps = selection.steps()
     if not steps:
         raise ValueError(_misfit(form, options, selection))

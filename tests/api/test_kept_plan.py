@@ -23,7 +23,17 @@ MODELS = {
     "under a norm": lambda x, a, b: (cp.Maximize((a @ x + 3) / cp.norm(cp.multiply(b, x) - 1)), [x <= 0.4]),
     "under a logarithm": lambda x, a, b: (cp.Maximize(cp.log((a @ x + 1) / (cp.sum(x) + 1))), [cp.sum(x) <= 2]),
     "max-min": lambda x, a, b: (cp.Maximize(cp.min((cp.multiply(a, x) + 1) / (x[::-1] + 1))), [cp.sum(x) == 2]),
+    "max-min, multiplied out": lambda x, a, b: multiplied_out(cp.multiply(a, x) + 1, x[::-1] + 1, [cp.sum(x) == 2]),
+    "a sum": lambda x, a, b: (cp.Maximize((a @ x) / (x[0] + 1) + (b @ x) / (cp.sum(x) + 2)), [cp.sum(x) <= 2]),
+    "a sum, convex at times": lambda x, a, b: (cp.Minimize(a @ (x / (3 - x)) - b @ x), [x <= 2]),
+    "quadratics": lambda x, a, b: (cp.Maximize(cp.sum_squares(a @ x - 1) / (cp.sum_squares(x) + 1)), []),
+    "a ratio of ratios": lambda x, a, b: (cp.Maximize((a @ x / (x[0] + 1)) / (1 + x[1] / (x[2] + 1))), [x <= 1]),
 }
+
+
+def multiplied_out(numerators, denominators, constraints):
+    level = cp.Variable()
+    return cp.Maximize(level), [*constraints, numerators >= level * denominators]
 
 
 def outcome(problem):
@@ -74,12 +84,25 @@ def test_like_numbers_need_no_new_form_and_no_new_solver(monkeypatch):
     a = cp.Parameter(3, value=np.ones(3))
     problem = cp.Problem(*MODELS["in a logarithm"](x, a, None))
     dfp.solve(problem)
-    monkeypatch.delattr(pipeline, "Formulations")
+    monkeypatch.delattr(pipeline.Formulations, "__iter__")
     monkeypatch.delattr(clarabel._Layout, "solver")
     a.value = np.array([0.5, 0.4, 3.0])
     # All the power goes to the best channel: the level of the water stays below the next.
     power = np.linspace(0, 2, 200_001)
     assert dfp.solve(problem).value == near((np.log1p(3 * power) / (power + 1)).max())
+
+
+@pytest.mark.parametrize("name", ["max-min, multiplied out", "a sum", "a sum, convex at times", "a ratio of ratios"])
+def test_every_class_goes_straight_to_its_form(monkeypatch, name):
+    x = cp.Variable(3, nonneg=True)
+    a = cp.Parameter(3, nonneg=True, value=np.ones(3))
+    costs = np.array([0.5, 0.4, 3.0])
+    expected = dfp.solve(cp.Problem(*MODELS[name](x, costs, np.ones(3)))).value
+    problem = cp.Problem(*MODELS[name](x, a, np.ones(3)))
+    dfp.solve(problem)
+    monkeypatch.delattr(pipeline.Formulations, "__iter__")
+    a.value = costs
+    assert dfp.solve(problem).value == near(expected)
 
 
 def test_other_options_get_a_plan_of_their_own():
