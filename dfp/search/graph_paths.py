@@ -17,7 +17,7 @@ import numpy as np
 from dfp._budget import WORK_PER_SECOND
 from dfp.program.arrays import Array
 from dfp.program.graph import Graph
-from dfp.program.tolerances import ACCUMULATED_ROUNDING, DIRECT_SOLVE_TOL, SMALL_VALUE
+from dfp.program.tolerances import ACCUMULATED_ROUNDING, DIRECT_SOLVE_TOL, ROUNDING, SMALL_VALUE
 from dfp.search.box_search import box_search
 from dfp.search.feasibility import feasible_values
 from dfp.search.level_sets import WIDENING
@@ -120,9 +120,12 @@ def _rises_steadily(graph: Graph, path: _Path, claim: Claim) -> bool:
     lengths = np.sort(np.append(lengths, np.clip(incumbent, lengths.min(), lengths.max())))
     if graph.integer[path.direction != 0].any():
         lengths = np.round(lengths)
-    values = _values(graph, path._replace(lengths=lengths if path.is_ray else lengths[::-1]))
-    with np.errstate(invalid="ignore"):
-        return not (np.diff(values) < -DIRECT_SOLVE_TOL * np.abs(values[1:])).any()
+    path = path._replace(lengths=lengths if path.is_ray else lengths[::-1])
+    values = _values(graph, path)
+    with np.errstate(all="ignore"):
+        terms = np.abs(graph.objective) @ np.abs(graph.values(path.points[:, : len(values)])[0])
+        noise = np.fmax(DIRECT_SOLVE_TOL * np.abs(values), ROUNDING * terms)
+        return not (np.diff(values) < -noise[1:]).any()
 
 
 def _paths(graph: Graph, x: Array) -> Iterator[_Path]:

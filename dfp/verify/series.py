@@ -83,7 +83,7 @@ def power(base: Series, exponent: float) -> Series:
         raise Undecided
     (p, q), coefficient = base.terms[0]
     leading = _collected([((p * exponent, q * exponent), _power(coefficient, exponent))], _NOTHING)
-    return product(leading, _to_first_order(1.0, exponent, _correction(base)))
+    return product(leading, _taylor((1.0, exponent, exponent * (exponent - 1) / 2), _correction(base)))
 
 
 def logarithm(argument: Series) -> Series:
@@ -91,7 +91,7 @@ def logarithm(argument: Series) -> Series:
         raise Undecided
     (p, _), coefficient = argument.terms[0]
     growth = _collected([(_LOGARITHM, p)], _NOTHING)
-    return combination([(1.0, growth), (1.0, _to_first_order(math.log(coefficient), 1.0, _correction(argument)))])
+    return combination([(1.0, growth), (1.0, _taylor((math.log(coefficient), 1.0, -0.5), _correction(argument)))])
 
 
 def exponential(argument: Series) -> Series:
@@ -103,7 +103,7 @@ def exponential(argument: Series) -> Series:
     small = Series(tuple(terms.items()), argument.rest)
     if small.order >= _CONSTANT:
         raise Undecided
-    return product(term(factor, growth), _to_first_order(1.0, 1.0, small))
+    return product(term(factor, growth), _taylor((1.0, 1.0, 0.5), small))
 
 
 def _correction(series: Series) -> Series:
@@ -112,10 +112,11 @@ def _correction(series: Series) -> Series:
     return product(Series((((-p, -q), 1 / coefficient),)), Series(series.terms[1:], series.rest))
 
 
-def _to_first_order(value: float, slope: float, small: Series) -> Series:
-    """A smooth function of something that tends to zero, by its value and its slope at zero."""
-    square = Series((), _added(small.order, small.order))
-    return combination([(1.0, term(value)), (slope, small), (1.0, square)])
+def _taylor(coefficients: tuple[float, float, float], small: Series) -> Series:
+    """A smooth function of something that tends to zero, by its first three coefficients at zero."""
+    square = product(small, small)
+    cube = Series((), _added(square.order, small.order))
+    return combination([*zip(coefficients, (term(1.0), small, square), strict=True), (1.0, cube)])
 
 
 def _power(base: float, exponent: float) -> float:

@@ -110,7 +110,8 @@ def test_a_series_agrees_with_its_function_far_out(seed):
 
 def test_a_series_that_has_cancelled_does_not_decide():
     root = series.power(series.combination([(1.0, series.term(1.0, 2.0)), (1.0, series.term(1.0))]), 0.5)
-    difference = series.combination([(1.0, root), (-1.0, series.term(1.0, 1.0)), (-0.5, series.term(1.0, -1.0))])
+    known = [series.term(1.0, 1.0), series.term(0.5, -1.0), series.term(-0.125, -3.0)]  # of sqrt(s^2 + 1)
+    difference = series.combination([(1.0, root), *((-1.0, part) for part in known)])
     with pytest.raises(series.Undecided):
         series.power(difference, -1)
 
