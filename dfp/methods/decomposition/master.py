@@ -9,7 +9,7 @@ from dfp.methods.decomposition.covers import Blocks, Cover, places_in_group
 from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
 from dfp.program.region import Region
-from dfp.program.tolerances import TINY
+from dfp.program.tolerances import SOLVER_NOISE, TINY
 from dfp.search.state import NEGLIGIBLE_SHARE, SearchState
 from dfp.verify.bounds import NO_BOUND, Bound
 from dfp.verify.solution import EMPTY_BOX, Termination
@@ -57,9 +57,8 @@ def best_mixture(
         while isinstance(mixture, Bound):
             if used[possible].all():
                 return mixture
-            used[_best_of_each(owner, values, np.flatnonzero(possible), _GROWTH * np.bincount(owner[used]).max())] = (
-                True
-            )
+            count = _GROWTH * np.bincount(owner[used]).max()
+            used[_best_of_each(owner, values, np.flatnonzero(possible), count)] = True
             mixture = _solve(blocks, owner[used], heights[used], sp.csr_array(columns[:, used]), state)
         weights = np.zeros(len(owner))
         weights[used] = mixture.weights
@@ -84,8 +83,10 @@ def _solve(blocks: Blocks, owner: Array, heights: Array, rows: Matrix, state: Se
     differences = sp.csr_array(rows - rows[:, first[owner]])
     sizes = arrays.row_max(differences) + TINY**0.5
     sums = sp.csr_array((np.ones(count), (owner, np.arange(count))))
-    constants = np.concatenate([(blocks.row_constants + rows[:, first].sum(axis=1)) / sizes, -np.ones(blocks.count)])
-    slopes = sp.vstack([arrays.scale_rows(differences, 1 / sizes), sums])
+    differences, allowance = _without_noise(arrays.scale_rows(differences, 1 / sizes), blocks.equal)
+    constants = (blocks.row_constants + rows[:, first].sum(axis=1)) / sizes + allowance
+    constants = np.concatenate([constants, -np.ones(blocks.count)])
+    slopes = sp.vstack([differences, sums])
     region = Region(
         rows=sp.csr_array(sp.hstack([sp.csr_array(constants[:, None]), slopes])),
         equal=np.append(blocks.equal, np.ones(blocks.count, bool)),
@@ -101,3 +102,13 @@ def _solve(blocks: Blocks, owner: Array, heights: Array, rows: Matrix, state: Se
     if solution.duals is None:
         return NO_BOUND
     return Mixture(solution.point[1:], solution.duals.rows[: len(sizes)] / sizes)
+
+
+def _without_noise(rows: Matrix, equal: Array) -> tuple[Matrix, Array]:
+    """Inequalities without their tiny entries, and the most that those could add to each, as no weight passes 1.
+
+    Boxes are widened for rounding, which leaves such entries. They mislead the solver's scaling.
+    """
+    is_noise = (np.abs(rows.data) < SOLVER_NOISE) & ~equal[arrays.row_of_entry(rows)]
+    kept = arrays.csr(rows.data * ~is_noise, rows.indices, rows.indptr, rows.shape[1])
+    return arrays.without_zeros(kept), arrays.row_sum(rows, np.maximum(rows.data, 0.0) * is_noise)
