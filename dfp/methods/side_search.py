@@ -14,9 +14,11 @@ _WIDE_GAP = 0.02  # with a narrower one, there is no much better point to find
 _HEAD_START = 0.5 * WORK_PER_SECOND  # of the main search, so that one that ends soon pays nothing
 # The head start is longer by about what the first turn costs. Its Newton steps may factorise a dense matrix.
 _WORK_PER_ROW = 5e3
+_WORK_PER_SQUARED_VARIABLE = 5.0
 _WORK_PER_CUBED_VARIABLE = 1e-3
 _FIRST_SHARE = 1.0  # of the work, beside the main search's, while the turns gain
 _PATIENCE = 4  # so many idle turns halve that
+_LONG_TURN = 0.1 * WORK_PER_SECOND  # a longer one counts as several
 
 
 class _SideSearch:
@@ -27,10 +29,11 @@ class _SideSearch:
         self._options = options
         self._budget = current_budget()
         size = sum(variable.size for variable in form.typed.variables)
-        first_turn = _WORK_PER_ROW * form.standard.region.rows.shape[0] + _WORK_PER_CUBED_VARIABLE * size**3
+        first_turn = _WORK_PER_ROW * form.standard.region.rows.shape[0]
+        first_turn += _WORK_PER_SQUARED_VARIABLE * size**2 + _WORK_PER_CUBED_VARIABLE * size**3
         self._first_work = self._budget.work + _HEAD_START + first_turn
         self._own_work = 0.0
-        self._idle = 0
+        self._idle = 0.0
         self._search: tuple[SumGraphForm, SearchState, LocalSearch] | None = None
 
     def __call__(self, state: SearchState) -> None:
@@ -46,8 +49,11 @@ class _SideSearch:
             if not self._take_turn(state):
                 state.between_iterations = None
                 return
-            self._idle = 0 if state.value > before else self._idle + 1
-            self._own_work += budget.work - work
+            work = budget.work - work
+            self._own_work += work
+            self._idle += max(1.0, work / _LONG_TURN)
+            if state.value > before:
+                self._idle = 0.0
 
     def _take_turn(self, state: SearchState) -> bool:
         """False if there is no graph to search."""

@@ -82,8 +82,8 @@ class Ascent:
         ties = arrays.widen(problem.den.forms, wide.width) - arrays.select(self._den_columns, wide.width)
         self._region = wide.add_rows(ties, equal=True)
 
-        # Below this, a solver's error in the numerator would pass for a better ratio. Steps keep to twice it, which must
-        # be below a proved floor: a bound that binds there would take its multiplier from the user's constraints.
+        # Below this, a solver's error in the numerator would pass for a better ratio. Steps keep to twice it, which
+        # must be below a proved floor: a bound that binds there would take its multiplier from the user's constraints.
         noise = GUIDE_ACCURACY if problem.region.is_linear else INTERIOR_POINT_NOISE
         self._least_den = np.where(problem.den.floor > 0, 0.25 * problem.den.floor, noise)
 

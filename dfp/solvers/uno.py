@@ -16,7 +16,7 @@ _LOCK = threading.RLock()  # its linear solver, MUMPS, keeps global state
 # The work of one factorisation: a fixed part, and a part for each row and each entry of the system.
 _WORK_PER_SYSTEM = 300
 _WORK_PER_ROW = 2.5
-_WORK_PER_ENTRY = 0.15
+_WORK_PER_ENTRY = 0.5
 
 
 class SmoothProblem(Protocol):
