@@ -87,8 +87,11 @@ class Terms:
     For an affine expression this is the sum of the magnitudes of its terms. `size` gives a variable's from its value.
     """
 
-    def __init__(self, values: Values, size: Callable[[cp.Variable, Array], Array]) -> None:
+    def __init__(
+        self, values: Values, size: Callable[[cp.Variable, Array], Array], share: float = FEASIBILITY_TOL
+    ) -> None:
         self._values = values
+        self._share = share
         self._variable_size = size
         self._sizes: dict[int, Any] = {}
         self._roots: list[Expression] = []  # kept alive, so that no id is used twice
@@ -117,8 +120,8 @@ class Terms:
             return (dense(sizes[0]) + magnitude * dense(sizes[1])) / np.abs(self._values(node.args[1]))
         if not _is_numeric(node):
             return magnitude
-        upward = self._movement(node, sizes, FEASIBILITY_TOL)
-        downward = self._movement(node, sizes, -FEASIBILITY_TOL)
+        upward = self._movement(node, sizes, self._share)
+        downward = self._movement(node, sizes, -self._share)
         return np.fmax(magnitude, np.fmax(upward, downward))
 
     def _movement(self, node: Expression, sizes: list[Any], share: float) -> Array:

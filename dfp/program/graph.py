@@ -100,6 +100,10 @@ class Forms:
         """The forms at each point, given the values of all the columns."""
         return self.slopes @ values[self.columns] + self.constant
 
+    def terms(self, sizes: Array) -> Array:
+        """The sum of the sizes of each form's terms, given those of all the columns."""
+        return abs(self.slopes) @ sizes[self.columns] + np.abs(self.constant)
+
 
 def _as_index(columns: Array) -> Array | slice:
     """Sorted columns as a slice if they are consecutive, since a slice copies nothing."""
@@ -122,6 +126,15 @@ class Layer:
     def divides(self) -> bool:
         """Whether its second argument is a denominator."""
         return self.operation in (Operation.QUOTIENT, Operation.LOG_RATIO)
+
+    @property
+    def pole_place(self) -> int | None:
+        """Which of its arguments must not be zero: a denominator, or the base of a negative power."""
+        if self.divides:
+            return 1
+        if self.function is not None and (self.function.exponent or 0) < 0:
+            return 0
+        return None
 
     def value(self, args: list[Array]) -> Array:
         """The nodes, given the values of the arguments. An argument outside a function's domain is moved into it."""
@@ -266,6 +279,16 @@ class Graph:
             values[layer.nodes] = layer.value(layer_args)
             args.append(layer_args)
         return values, args
+
+    def terms(self, values: Array, args: list[list[Array]]) -> Array:
+        """How far each column moves if every number in it moves by a share of its size, over that share."""
+        sizes = np.abs(values)
+        for layer, layer_args in zip(self.layers, args, strict=True):
+            for forms, partial in zip(layer.args, layer.partials(layer_args), strict=False):
+                moved = np.abs(partial) * forms.terms(sizes)
+                # An infinite slope, at the edge of a domain, says nothing of the rounding.
+                np.add.at(sizes, layer.owners, np.where(np.isfinite(moved), moved, 0.0))
+        return sizes
 
     def gradients(self, weights: Array, args: list[list[Array]]) -> Array:
         """The gradient of each column of `weights`, as a form over v, at the one point that `args` belong to."""

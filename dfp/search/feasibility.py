@@ -9,7 +9,7 @@ from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
 from dfp.program.derivatives import Derivatives
 from dfp.program.graph import Graph
-from dfp.program.tolerances import ACCUMULATED_ROUNDING, ROUNDING, SIDE_MARGIN, SOLVER_NOISE, TINY
+from dfp.program.tolerances import ACCUMULATED_ROUNDING, FEASIBILITY_TOL, ROUNDING, SIDE_MARGIN, SOLVER_NOISE, TINY
 from dfp.search.local_problem import evaluation_work
 from dfp.verify.polish import nearest_zero
 
@@ -22,12 +22,13 @@ def feasible_values(graph: Graph, points: Array) -> Array:
     with np.errstate(all="ignore"):
         columns, args = graph.values(points)
         feasible = np.isfinite(columns).all(axis=0)
+        violation = np.zeros(points.shape[1])
         if len(graph.equal):
             slack = graph.rows @ columns
             breach = np.where(graph.equal[:, None], np.abs(slack), -slack)
             violation = (breach / (arrays.terms(graph.rows, columns) + TINY)).max(axis=0, initial=0.0)
             feasible &= violation <= SOLVER_NOISE
-            feasible &= _keeps_sides(graph, columns, args, violation)
+        feasible &= _keeps_sides(graph, columns, args, violation)
         return np.where(feasible, graph.objective @ columns, -np.inf)
 
 
@@ -35,14 +36,18 @@ def _keeps_sides(graph: Graph, columns: Array, args: list[list[Array]], violatio
     """Whether each denominator has its proved sign, and is off zero by more than the point's own violation."""
     kept = np.ones(columns.shape[1], bool)
     for layer, layer_args in zip(graph.layers, args, strict=True):
-        if layer.divides:
-            forms = layer.args[1]
-            values = layer_args[1]
-            wrong = ((forms.low >= 0) & (values < 0)) | ((forms.high <= 0) & (values > 0))
-            if forms.is_mixed or columns.min() < 0:  # else nothing cancels
-                terms = abs(forms.slopes) @ np.abs(columns[forms.columns]) + np.abs(forms.constant)
-                wrong |= np.abs(values) <= (ROUNDING + SIDE_MARGIN * violation) * terms
-            kept &= ~wrong.any(axis=0)
+        place = layer.pole_place
+        if place is None:
+            continue
+        forms = layer.args[place]
+        values = layer_args[place]
+        wrong = ((forms.low >= 0) & (values < 0)) | ((forms.high <= 0) & (values > 0))
+        if forms.is_mixed or columns.min() < 0:  # else nothing cancels
+            terms = forms.terms(np.abs(columns))
+            wrong |= np.abs(values) <= (ROUNDING + SIDE_MARGIN * violation) * terms
+            if (np.abs(values) <= FEASIBILITY_TOL * terms).any():  # the rounding of the nodes beneath it counts too
+                wrong |= np.abs(values) <= ROUNDING * forms.terms(graph.terms(columns, args))
+        kept &= ~wrong.any(axis=0)
     return kept
 
 

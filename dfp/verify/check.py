@@ -16,7 +16,7 @@ from dfp.analysis.messages.printing import show
 from dfp.program.tolerances import FEASIBILITY_TOL
 from dfp.verify import bounds
 from dfp.verify.claim import Claim
-from dfp.verify.evaluation import Evaluation
+from dfp.verify.evaluation import Evaluation, objective_rounding
 from dfp.verify.finding import REDUCED_GAP, Finding, Limit
 from dfp.verify.paths import Path
 from dfp.verify.restorable import AlwaysZeroError, Conflict, Restorable
@@ -122,6 +122,7 @@ class _Check:
 
     def _at_point(self, finding: Finding) -> Finding:
         """Keep the point if it earns any status."""
+        finding = self._with_own_rounding(finding)
         assert finding.point is not None
         if finding.is_optimal:
             return finding
@@ -135,6 +136,15 @@ class _Check:
         if finding.is_nearly_optimal or below_bound or (finding.is_local and finding.has_point):
             return finding
         raise SolverError(f"The solver's answer failed the check: {complaint(finding)}")
+
+    def _with_own_rounding(self, finding: Finding) -> Finding:
+        """A form in huge units widens the gap for their rounding. The point must have that much in its own terms."""
+        assert finding.point is not None
+        asked = self._units.options.abs_gap
+        if finding.abs_gap <= max(asked, finding.rel_gap * abs(finding.point.value)):
+            return finding
+        rounding = objective_rounding(self._form.typed, finding.point.values)
+        return replace(finding, abs_gap=min(finding.abs_gap, max(asked, rounding)))
 
     def _path(self) -> Path:
         assert self._claim.point is not None

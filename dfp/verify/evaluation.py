@@ -17,7 +17,7 @@ from dfp.analysis.tree import Expression
 from dfp.analysis.typed import Typed
 from dfp.analysis.values import RoundingTerms, Terms, Values
 from dfp.program.arrays import Array
-from dfp.program.tolerances import DATA_ROUNDING, FEASIBILITY_TOL, ROUNDING
+from dfp.program.tolerances import ACCUMULATED_ROUNDING, DATA_ROUNDING, FEASIBILITY_TOL, ROUNDING
 from dfp.verify.violations import Ranges, Violations
 
 
@@ -70,6 +70,13 @@ def merit_range(typed: Typed, values: Mapping[int, Any]) -> tuple[float, float]:
         terms = RoundingTerms(Values(), lambda _, size: size)(typed.objective.expr).item()
     rounding = float(np.nan_to_num(DATA_ROUNDING * terms, nan=np.inf, posinf=np.inf))
     return typed.sense * evaluation.value - rounding, typed.sense * evaluation.value + rounding
+
+
+def objective_rounding(typed: Typed, values: Mapping[int, Any]) -> float:
+    """How far the objective moves when the point and the data move by their rounding."""
+    with holding(typed.variables, values), np.errstate(all="ignore"):
+        terms = RoundingTerms(Values(), lambda _, size: size, ACCUMULATED_ROUNDING)
+        return ACCUMULATED_ROUNDING * float(terms(typed.objective.expr).item())
 
 
 def has_pole(typed: Typed, start: Mapping[int, Any], end: Mapping[int, Any], tolerance: float) -> bool:

@@ -215,3 +215,33 @@ def test_a_hinge_of_weight_zero_confines_nothing():
     objective = np.array([1, 0]) @ ratios + (2 - x[1]) / (1 + x[1])
     with suppress(cp.SolverError):  # as typed, the best point has 0 * inf
         assert quiet(cp.Maximize(objective), max_iterations=50).bound >= 4 - 1e-6
+
+
+@pytest.mark.parametrize(
+    "difference",
+    [
+        lambda x: 1 / (x + 1) - 1 / (x + 2),
+        lambda x: 100 / (x + 10) - 100 / (x + 50),
+        lambda x: (x + 3) / (x + 1) - (x + 4) / (x + 2),
+    ],
+)
+def test_a_positive_difference_whose_terms_cancel_far_out(difference):
+    assert_unattained(cp.Problem(cp.Minimize(difference(cp.Variable(nonneg=True)))), 0.0)
+
+
+@pytest.mark.parametrize("target", [1e4, 1e7])
+def test_a_far_target_does_not_widen_the_gap_at_zero(target):
+    x, y = cp.Variable(nonneg=True), cp.Variable(nonneg=True)
+    assert_optimal(cp.Problem(cp.Minimize(cp.square(x - target) / (y + 1))), 0.0)
+
+
+def test_the_best_point_is_beside_the_pole_of_a_negative_power():
+    """The base of the power is positive only below the pole, and the objective falls towards it."""
+    x = cp.Variable(bounds=[9.6e6, 9.7e6])
+    z = x / 1e5 - 100
+    objective = cp.square(z + 0.9) / z + (1.2 - 1.7 * z) / (0.9 * z + 4.035)
+    base = (-1.6 * z - 1) / (z + 5.15) - 2.772
+    result = quiet(cp.Minimize(objective), [cp.power(base, -1) >= 1.987], nonconvex=True)
+    pole = -(1 + 2.772 * 5.15) / (1.6 + 2.772)
+    assert result.value == near((pole + 0.9) ** 2 / pole + (1.2 - 1.7 * pole) / (0.9 * pole + 4.035))
+    assert base.value > 0
