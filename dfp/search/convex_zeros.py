@@ -6,6 +6,7 @@ directions only look for such a point, and never stand in for the proof.
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 from cvxpy.error import SolverError
@@ -15,7 +16,7 @@ from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.pieces import Pieces
 from dfp.program.region import Region
-from dfp.program.tolerances import GUIDE_ACCURACY, INTERIOR_POINT_NOISE, SIGN_ACCURACY, SOLVER_NOISE
+from dfp.program.tolerances import GUIDE_ACCURACY, INTERIOR_POINT_NOISE, SIGN_ACCURACY, SOLVER_NOISE, TINY
 from dfp.solvers.pool import Pool
 from dfp.verify import bounds
 from dfp.verify.box import proved_box, ranges
@@ -41,10 +42,11 @@ class ConvexDenominator:
         self._noise = self._sizes * (SOLVER_NOISE if region.is_linear else INTERIOR_POINT_NOISE)
 
     def is_positive_at(self, point: Array) -> bool:
-        """Whether it is positive, also once each piece has been moved towards zero by the solver's noise."""
+        """Whether it is positive, by more than it changes when each piece moves towards zero by the solver's noise."""
         entries = self._forms @ point
         cleaned = np.sign(entries) * np.maximum(np.abs(entries) - self._noise, 0.0)
-        return self._pieces.value(entries) > 0 and self._pieces.value(cleaned) > 0
+        value = self._pieces.value(entries)
+        return value > abs(self._pieces.value(cleaned) - value)
 
     def positive_point(self) -> Claim:
         """A point where it is positive, or the proof that there is none. Raises SolverError if neither is found."""
@@ -88,9 +90,9 @@ class ConvexDenominator:
             highest = self._pool.solve(region, cost, accuracy=SIGN_ACCURACY)
             if highest.end is Termination.INFEASIBLE:
                 return Claim(Termination.ZERO_DENOMINATOR, bound=highest.proof)
-            point = self._point_of(region, highest, cost)
-            if point is not None and self.is_positive_at(point):
-                return Claim(Termination.SOLVED, point, 0.0)
+            for solution in self._maximisers(region, highest, cost):
+                if solution.solved and solution.accurate and self.is_positive_at(solution.point):
+                    return Claim(Termination.SOLVED, solution.point, 0.0)
             if sign and highest.solved:
                 premises.append(highest.proof)
                 end = 0.0 if abs(highest.bound) <= highest.noise else highest.bound * self._sizes[piece]
@@ -114,10 +116,16 @@ class ConvexDenominator:
             for sign in (1, -1):
                 yield sign * arrays.to_vector(scaled, row), piece, sign
 
-    def _point_of(self, region: Region, highest: Solution, cost: Array) -> Array | None:
-        """The maximiser; or, if the cost has no limit, a point where it is large."""
+    def _maximisers(self, region: Region, highest: Solution, cost: Array) -> Iterator[Solution]:
+        """The cost's own; or, if it has no limit, points where it is large."""
         if highest.solved:
-            return highest.point if highest.accurate else None
+            yield highest
+            return
+        # With no box, an interior-point solver is drawn to the axis of a cone, where a norm is zero.
+        pieces = arrays.scale_rows(self._forms, 1 / (self._sizes + TINY))
+        limits = arrays.constants(np.full(len(self._sizes), _LARGE_COST), len(cost))
+        with suppress(SolverError):
+            box = region.add_rows(limits - pieces).add_rows(limits + pieces)
+            yield self._pool.solve(box, cost, accuracy=GUIDE_ACCURACY)
         large = arrays.from_vector(cost) - arrays.constants(np.array([_LARGE_COST]), len(cost))
-        nearest = self._pool.solve(region.add_rows(large), -cost, accuracy=GUIDE_ACCURACY)
-        return nearest.point if nearest.solved and nearest.accurate else None
+        yield self._pool.solve(region.add_rows(large), -cost, accuracy=GUIDE_ACCURACY)

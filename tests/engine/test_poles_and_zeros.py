@@ -245,3 +245,12 @@ def test_the_best_point_is_beside_the_pole_of_a_negative_power():
     pole = -(1 + 2.772 * 5.15) / (1.6 + 2.772)
     assert result.value == near((pole + 0.9) ** 2 / pole + (1.2 - 1.7 * pole) / (0.9 * pole + 4.035))
     assert base.value > 0
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("is_invested", [True, False])
+def test_fewer_days_than_assets_leave_a_portfolio_with_no_risk(is_invested, seed):
+    returns = np.random.default_rng(seed).normal(5e-4, 1e-2, (20, 30))
+    w = cp.Variable(30)
+    sharpe = returns.mean(axis=0) @ w / cp.sqrt(cp.quad_form(w, np.cov(returns.T)))
+    assert dfp.solve(cp.Maximize(sharpe), [cp.sum(w) == 1] if is_invested else []).status == "unbounded"
