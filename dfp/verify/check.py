@@ -7,13 +7,16 @@ unattained   needs a bound, and such a path on which the objective tends to it
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
+import numpy as np
 from cvxpy.error import SolverError
 
 from dfp._errors import DFPError
 from dfp.analysis.messages.printing import show
-from dfp.program.tolerances import FEASIBILITY_TOL
+from dfp.program.arrays import Array
+from dfp.program.tolerances import FEASIBILITY_TOL, INTERIOR_POINT_NOISE
 from dfp.verify import bounds
 from dfp.verify.claim import Claim
 from dfp.verify.evaluation import Evaluation, objective_rounding
@@ -155,14 +158,25 @@ class _Check:
     def _unattained(self, finding: Finding) -> Finding | None:
         """None unless the path bears the claim out."""
         claim = self._claim
+        assert claim.point is not None
         limit = self._units.objective(claim.value)
         finding = replace(finding, limit=Limit(self._sense * limit, claim.path_basis or _NOT_REACHED))
         if not finding.is_unattained:  # a limit of zero may still meet the bound that the objective's sign gives
             finding = replace(finding, bound=bounds.from_sign(self._form.typed))
         if claim.path_end is None or not finding.is_unattained:
             return None
-        path = self._path()
-        slope = self._units.slope(claim.value)
+        for end in _with_and_without_noise(claim.path_end):
+            unattained = self._approached(finding, self._form.path(claim.point, end))
+            if unattained is not None:
+                return unattained
+        return None
+
+    def _approached(self, finding: Finding, path: Path) -> Finding | None:
+        """The finding with a point on the path, if the objective tends to the finding's limit along it."""
+        assert finding.point is not None
+        assert finding.limit is not None
+        limit = self._sense * finding.limit.merit
+        slope = self._units.slope(self._claim.value)
         size = max(abs(limit), _LEAST_SIZE * self._units.size * (slope if 0 < slope < 1 else 1.0))
         if not path.stops or abs(path.stops[-1].value - limit) > REDUCED_GAP * size:
             return None
@@ -172,13 +186,13 @@ class _Check:
             return None
         if path.passes(finding.bound.value + finding.allowed_at_reduced_accuracy(limit)):
             raise SolverError("The objective goes on improving beyond the bound that was found, too slowly to prove.")
-        assert finding.point is not None
-        shown = _nearest([finding.point, *path.stops], limit, size)
-        if shown is None:
-            return None
-        if "{running}" in finding.note:
-            finding = replace(finding, note=finding.note.replace("{running}", path.running_off()))
-        return replace(finding, point=shown)
+        merit = path.corrected(finding.limit.merit, finding.allowed(limit))
+        shown = _nearest([finding.point, *path.stops], self._sense * merit, size)
+        note = finding.note
+        if "{running}" in note:
+            note = note.replace("{running}", path.running_off())
+        finding = replace(finding, point=shown, limit=finding.limit._replace(merit=merit), note=note)
+        return finding if finding.is_unattained else None
 
     def _unless_far_from_bound(self, finding: Finding) -> Finding:
         """The finding, without its bound if the point does not come near that.
@@ -231,10 +245,19 @@ class _Check:
         return self._worded("The denominator {denominator} can tend to zero.")
 
 
+def _with_and_without_noise(end: Array) -> Iterator[Array]:
+    """Far enough along a solver's ray, the noise in an entry that should stay put swamps the objective."""
+    yield end
+    cleaned = np.where(np.abs(end) > INTERIOR_POINT_NOISE * np.abs(end).max(), end, 0.0)
+    if end[0] == 0 and (cleaned != end).any():
+        yield cleaned
+
+
 def _nearest(points: list[Evaluation], limit: float, size: float) -> Evaluation | None:
     """The first of a path's points that is close to its limit, or else the first that is not far from it."""
-    for distance in (_SHOWN_DISTANCE, _FARTHEST_SHOWN):
+    sizes = (abs(limit), min(size, _LEAST_SIZE), size)  # the last may come from a unit that is far too large
+    for distance in (*(_SHOWN_DISTANCE * one for one in sizes), _FARTHEST_SHOWN * size):
         for point in points:
-            if abs(point.value - limit) <= distance * size:
+            if abs(point.value - limit) <= distance:
                 return point
     return None

@@ -17,7 +17,7 @@ from dfp.analysis.messages.printing import show
 from dfp.analysis.typed import Typed
 from dfp.program.arrays import Array
 from dfp.program.tolerances import ACCUMULATED_ROUNDING, DIRECT_SOLVE_TOL, FEASIBILITY_TOL
-from dfp.verify.evaluation import Evaluation, has_pole, hides_breach, merit_range
+from dfp.verify.evaluation import Evaluation, has_pole, hides_breach, merit_range, objective_rounding
 
 _STOPS = 10.0 ** np.arange(7)
 _LEAST_STOPS = 4  # after these, floating point may give out
@@ -52,6 +52,23 @@ class Path:
         merits = self._typed.sense * np.array([stop.value for stop in self.stops[-3:]])
         earlier, later = np.diff(merits)
         return bool(earlier > DIRECT_SOLVE_TOL * np.abs(merits).max() and later >= KEEPS_GROWING * earlier)
+
+    def corrected(self, limit: float, gap: float) -> float:
+        """A solver's limit of the merit; or the best stop's, if the stops pass that limit or level off short of it."""
+        merits = np.array([self._typed.sense * stop.value for stop in self.stops])
+        roundings = np.array([objective_rounding(self._typed, stop.values) for stop in self.stops])
+        best = int(np.argmax(np.nan_to_num(merits - roundings, nan=-np.inf)))
+        if merits[best] - roundings[best] > limit + gap:
+            return float(merits[best])
+        if best < 2:
+            return limit
+        earlier, later = np.diff(merits[best - 2 : best + 1])
+        if not 0 <= later < KEEPS_GROWING * earlier:
+            return limit
+        still_to_gain = later * KEEPS_GROWING / (1 - KEEPS_GROWING)
+        if merits[best] + roundings[best] + still_to_gain < limit - gap:
+            return float(merits[best])
+        return limit
 
     def ends_at_pole(self) -> bool:
         """Whether a denominator is zero at the end, which is a point, and more than rounding keeps the start off it."""

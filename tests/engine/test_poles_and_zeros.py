@@ -254,3 +254,25 @@ def test_fewer_days_than_assets_leave_a_portfolio_with_no_risk(is_invested, seed
     w = cp.Variable(30)
     sharpe = returns.mean(axis=0) @ w / cp.sqrt(cp.quad_form(w, np.cov(returns.T)))
     assert dfp.solve(cp.Maximize(sharpe), [cp.sum(w) == 1] if is_invested else []).status == "unbounded"
+
+
+@pytest.mark.parametrize(
+    ("model", "limit"),
+    [
+        (lambda x, y: (cp.Minimize((y + cp.square(x)) / (y + 1)), [x >= 3]), 1.0),
+        (lambda x, y: (cp.Minimize(cp.square(x - 10) / (y + 1)), [x <= -20]), 0.0),
+        (lambda x, y: (cp.Minimize(cp.square(x - 1000) / (y + 1)), [x <= 997]), 0.0),
+        (lambda x, y: (cp.Maximize(1e6 * x / (1e6 * x + 1) - 1 / (2e-6 * y)), [x >= 0]), 1.0),
+    ],
+)
+def test_a_ray_on_which_one_variable_stays_put(model, limit):
+    assert_unattained(cp.Problem(*model(cp.Variable(), cp.Variable(nonneg=True))), limit)
+
+
+@pytest.mark.parametrize(("gain", "cap"), [(1, 1), (1e3, 1e-3), (1e9, 1)])
+def test_bits_per_joule_with_no_circuit_power(gain, cap):
+    power = cp.Variable(nonneg=True)
+    result = quiet(cp.Maximize(cp.log(1 + gain * power) / power), [power <= cap])
+    assert result.status == "unattained"
+    assert result.value == near(gain, 1e-6)
+    assert result.bound >= gain * (1 - 1e-6)
