@@ -47,6 +47,11 @@ class Typed:
         return [node.args[0] for node in nodes(self.roots, varies) if (atoms.exponent(node) or 0) < 0 and varies(node)]
 
     @cached_property
+    def divisions_by_parameters(self) -> list[Expression]:
+        """New values may make their divisors zero."""
+        return [node for node in nodes(self.roots) if refusals.divides_by_constant(node) and node.args[1].parameters()]
+
+    @cached_property
     def walk(self) -> Walk:
         """For the check of a point."""
         comparisons = [each.expr for each in self.constraints if isinstance(each, atoms.Comparisons)]

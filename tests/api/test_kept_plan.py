@@ -111,3 +111,23 @@ def test_other_options_get_a_plan_of_their_own():
     results = [dfp.solve(problem, algorithm=name) for name in ("auto", "dinkelbach", "simplex", "auto")]
     assert [result.algorithm for result in results] == ["charnes-cooper", "dinkelbach", "simplex", "charnes-cooper"]
     assert [result.value for result in results] == near([7 / 3] * 4)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda x, q: (cp.Maximize(x / q / (x + 1)), []),
+        lambda x, q: (cp.Maximize(x / (x / q + 1)), []),
+        lambda x, q: (cp.Maximize(x / (x + 1)), [x / q >= 1]),
+        lambda x, q: (cp.Maximize(x / (x + 1)), [x <= 1 / q]),
+    ],
+)
+def test_a_divisor_that_becomes_zero_is_named(model):
+    q = cp.Parameter(value=2.0, name="q")
+    problem = cp.Problem(*model(cp.Variable(bounds=[0, 3]), q))
+    first = dfp.solve(problem).value
+    q.value = 0.0
+    with pytest.raises(dfp.DenominatorError, match="/ q is always zero"):
+        dfp.solve(problem)
+    q.value = 2.0
+    assert dfp.solve(problem).value == near(first)

@@ -39,10 +39,20 @@ def require_finite(items: list[Any], allow_infinite: bool) -> None:
         for node in nodes(item.args):
             if not children(node):
                 _require_finite_leaf(node, item, allow_infinite)
-            elif type(node) is atoms.Div and not varies(node.args[1]) and not _entries(node.args[1]).all():
-                raise DenominatorError(
-                    f"The denominator of {show(node)} is always zero. Check the data that it is made from."
-                )
+            elif divides_by_constant(node):
+                require_divisor(node)
+
+
+def divides_by_constant(node: Expression) -> bool:
+    return type(node) is atoms.Div and not varies(node.args[1])
+
+
+def require_divisor(division: Expression) -> None:
+    """Raise if the constant that it divides by has a zero."""
+    if not _entries(division.args[1]).all():
+        raise DenominatorError(
+            f"The denominator of {show(division)} is always zero. Check the data that it is made from."
+        )
 
 
 def _require_finite_leaf(leaf: Expression, item: Any, allow_infinite: bool) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from dfp._errors import DFPError
 from dfp._options import BRANCH_AND_BOUND, Options
 from dfp.analysis.cvxpy_state import forget_canonical_forms, reserve_ids
-from dfp.analysis.messages import faults
+from dfp.analysis.messages import faults, refusals
 from dfp.analysis.model import Model, RuleSet, curvature
 from dfp.analysis.rewrites.factors import Indefinite
 from dfp.analysis.tree import Expression
@@ -97,6 +97,8 @@ class Compilation:
             return False
         if self.model.parameters and (options.ignore_dpp or self._ignores_dpp):
             return False
+        for division in self.model.divisions_by_parameters:
+            refusals.require_divisor(division)
         try:
             self.program = self.compiler.program()
         except Indefinite:  # the rules word it
