@@ -2,21 +2,20 @@
 
 import time
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import clarabel
 import numpy as np
 import scipy.sparse as sp
 
-from dfp.program import arrays
 from dfp.program.arrays import Array, Matrix
 from dfp.program.cones import Cone
-from dfp.program.region import Duals, Region
+from dfp.program.region import Region
 from dfp.program.tolerances import DIRECT_SOLVE_TOL, SOLVER_NOISE
 from dfp.solvers.common import NOT_FINITE, Effort, is_finite
+from dfp.solvers.layout import Layout
 from dfp.solvers.quadratic import QuadraticObjective, quadratic_cones
-from dfp.solvers.standard_cones import StandardCones, WithoutGeometric
+from dfp.solvers.standard_cones import WithoutGeometric
 from dfp.verify.solution import Proposal, Termination
 
 _USUAL = {"tol_gap_abs": SOLVER_NOISE, "tol_gap_rel": SOLVER_NOISE}
@@ -38,7 +37,6 @@ _CVXPY_OPTIONS = ("accept_unknown", "use_quad_obj")
 
 _FIRST_TRY, _TIGHT_TRY, _CAUTIOUS_TRY, BALANCED_TRY, UPDATED_TRY = range(5)
 _COST_OF_FAILED_UPDATE = 3  # in the savings of updates that pass the check
-_FAR_CONSTANT = 1e3  # an inequality's constant over its terms, beyond which it must not set the residuals' scale
 
 
 class Clarabel:
@@ -58,7 +56,7 @@ class Clarabel:
     def __init__(self, options: Mapping[str, Any]) -> None:
         self._options = {name: value for name, value in options.items() if name not in _CVXPY_OPTIONS}
         self._takes_quadratics = options.get("use_quad_obj", True)
-        self._layout: _Layout | None = None
+        self._layout: Layout | None = None
         self._solver: Any = None
         self._is_updated = False  # whether the live solver was made for other numbers
         self._credit = _COST_OF_FAILED_UPDATE  # each update earns 1
@@ -83,12 +81,12 @@ class Clarabel:
         movable = quadratic_cones(region, cost)
         if len(movable.cones) and self._takes_quadratics and effort != _CAUTIOUS_TRY:
             objective = QuadraticObjective(region, cost, movable)
-            layout = _Layout(objective.region)
-            return objective.restore(_run(layout, layout.solver(objective.cost, settings, objective.hessian)))
+            layout = Layout(objective.region)
+            return objective.restore(_run(layout, _new_solver(layout, objective.cost, settings, objective.hessian)))
         if effort == _FIRST_TRY:
             return self._propose_live(region, cost, settings)
-        layout = _Layout(region)
-        return _run(layout, layout.solver(cost, settings))
+        layout = Layout(region)
+        return _run(layout, _new_solver(layout, cost, settings))
 
     def _propose_live(self, region: Region, cost: Array, settings: Any) -> Proposal:
         """Use the last solver again if it holds this region, and keep the solver for the next call."""
@@ -100,14 +98,14 @@ class Clarabel:
         if layout is not None and is_held and not self._is_updated and solver.is_data_update_allowed():
             solver.update(q=-cost[1:], settings=settings)
         else:
-            layout = _Layout(region)
-            solver = layout.solver(cost, settings)
+            layout = Layout(region)
+            solver = _new_solver(layout, cost, settings)
         self._is_updated = False
         return self._run_live(layout, solver)
 
     def _propose_updated(self, region: Region, cost: Array, deadline: float) -> Proposal:
         """Put the region's numbers into the live solver, if they stand in the same places."""
-        layout = _Layout(region)
+        layout = Layout(region)
         if self._layout is None or not layout.is_like(self._layout):
             return Proposal(None, "")
         settings = self._settings({**_preset(region, _FIRST_TRY), **_UNREFINED}, deadline)
@@ -117,7 +115,7 @@ class Clarabel:
         self._credit += 1
         return self._run_live(layout, self._solver)
 
-    def _run_live(self, layout: "_Layout", solver: Any) -> Proposal:
+    def _run_live(self, layout: Layout, solver: Any) -> Proposal:
         self._layout = None
         proposal = _run(layout, solver)
         if proposal.point is not None:  # one that panicked is not to be used again
@@ -154,7 +152,7 @@ def _preset(region: Region, effort: int) -> Mapping[str, Any]:
     return _SYMMETRIC
 
 
-def _run(layout: "_Layout", solver: Any) -> Proposal:
+def _run(layout: Layout, solver: Any) -> Proposal:
     """Solve, and read the answer. Clarabel's statuses of reduced accuracy count as the full ones."""
     try:
         raw = solver.solve()
@@ -178,77 +176,19 @@ def _finite(multipliers: list[float]) -> Array:
     return array if np.isfinite(array).all() else np.nan_to_num(array)
 
 
-class _Layout:
-    """A region in Clarabel's order: equalities, inequalities, cones. Column bounds become rows."""
-
-    def __init__(self, region: Region) -> None:
-        self.region = region
-        self._standard = StandardCones(region)
-        constants = arrays.constant_terms(region.rows) * ~region.equal
-        is_far = constants > _FAR_CONSTANT * np.maximum(arrays.lengths(region.rows), 1)
-        self._row_sizes = np.where(is_far, constants, 1.0)
-        bounds, fixed = _bound_rows(region)
-        equal = np.concatenate([region.equal, fixed])
-        self._order = np.argsort(~equal, kind="stable")
-        linear = arrays.stack([arrays.scale_rows(region.rows, 1 / self._row_sizes), bounds], region.width)
-        self._matrix = arrays.stack([arrays.take(linear, self._order), self._standard.region.conic], region.width)
-        self._equalities = int(equal.sum())
-
-    def is_like(self, other: "_Layout") -> bool:
-        """Whether only the numbers differ, given that the cones are the same."""
-        return self._equalities == other._equalities and arrays.same_pattern(self._matrix, other._matrix)
-
-    def numbers(self) -> tuple[Array, Array]:
-        """The entries of A, column by column, and b."""
-        matrix = self._by_columns
-        start = matrix.indptr[1]  # where the constant column ends
-        constants = np.bincount(matrix.indices[:start], matrix.data[:start], self._matrix.shape[0])
-        return -matrix.data[start:], constants.astype(float)
-
-    @cached_property
-    def _by_columns(self) -> Matrix:
-        """The transpose."""
-        transpose = arrays.transposed(self._matrix)
-        transpose.sum_duplicates()
-        return transpose
-
-    def solver(self, cost: Array, settings: Any, hessian: Matrix | None = None) -> Any:
-        """A new solver for: minimise x' P x / 2 + q' x with b - A x in the cones."""
-        matrix = self._by_columns
-        count = len(cost) - 1
-        start = matrix.indptr[1]
-        entries, constants = self.numbers()
-        parts = (entries, matrix.indices[start:], matrix.indptr[1:] - start)
-        slopes = sp.csc_matrix(parts, shape=(len(constants), count))
-        triangle = sp.csc_matrix((count, count) if hessian is None else sp.triu(hessian))
-        cones = [clarabel.ZeroConeT(self._equalities), clarabel.NonnegativeConeT(len(self._order) - self._equalities)]
-        cones += [_native(cone) for cone in self._standard.region.cones]
-        try:
-            return clarabel.DefaultSolver(triangle, -cost[1:], slopes, constants, cones, settings)
-        except Exception as error:  # Clarabel checks the settings' values only here, and has no class for the fault
-            if "Bad settings" not in str(error):
-                raise
-            raise ValueError(f"Clarabel does not take these solver options. {error}.") from error
-
-    def duals(self, multipliers: Array) -> Duals:
-        """The multipliers of the region's rows and cones, from Clarabel's."""
-        linear = np.empty(len(self._order))
-        linear[self._order] = multipliers[: len(linear)]
-        rows = linear[: len(self._row_sizes)] / self._row_sizes
-        cones = self._standard.cone_duals(multipliers[len(linear) :])
-        return Duals(rows, cones, np.zeros(self.region.width))
-
-
-def _bound_rows(region: Region) -> tuple[Matrix, Array]:
-    """The finite bounds as rows with constants of at most 1, and which are equalities: those of fixed columns."""
-    fixed = region.lower == region.upper
-    with_lower = 1 + np.flatnonzero(np.isfinite(region.lower[1:]))
-    with_upper = 1 + np.flatnonzero((np.isfinite(region.upper) & ~fixed)[1:])
-    columns = np.concatenate([with_lower, with_upper])
-    ends = np.concatenate([region.lower[with_lower], region.upper[with_upper]])
-    signs = np.concatenate([np.ones(len(with_lower)), -np.ones(len(with_upper))])
-    slopes = signs / np.maximum(np.abs(ends), 1.0)
-    return arrays.bound_rows(columns, slopes, ends, region.width), fixed[columns]
+def _new_solver(layout: Layout, cost: Array, settings: Any, hessian: Matrix | None = None) -> Any:
+    """One that minimises x' P x / 2 + q' x with b - A x in the cones."""
+    count = len(cost) - 1
+    slopes, constants = layout.matrices()
+    triangle = sp.csc_matrix((count, count) if hessian is None else sp.triu(hessian))
+    cones = [clarabel.ZeroConeT(layout.equalities), clarabel.NonnegativeConeT(layout.inequalities)]
+    cones += [_native(cone) for cone in layout.cone_rows.cones]
+    try:
+        return clarabel.DefaultSolver(triangle, -cost[1:], slopes, constants, cones, settings)
+    except Exception as error:  # Clarabel checks the settings' values only here, and has no class for the fault
+        if "Bad settings" not in str(error):
+            raise
+        raise ValueError(f"Clarabel does not take these solver options. {error}.") from error
 
 
 def _native(cone: Cone) -> Any:

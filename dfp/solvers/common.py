@@ -8,6 +8,7 @@ from dfp.program.region import Region
 from dfp.verify.solution import Proposal
 
 NOT_FINITE = Proposal(None, "data that are not finite")
+LEAST_SECONDS = 1e-3  # to some solvers, a time limit of 0 means none
 
 
 class Effort(NamedTuple):

@@ -26,6 +26,7 @@ from dfp.program.scaling import balance_cones
 from dfp.program.tolerances import ACCUMULATED_ROUNDING, ROUNDING, TINY
 from dfp.solvers.clarabel import Clarabel
 from dfp.solvers.common import Effort
+from dfp.solvers.layout import finite_bounds
 from dfp.solvers.recovery import Backend
 from dfp.verify.solution import Proposal, Termination
 
@@ -145,15 +146,10 @@ class _Coordinates:
 
 def _linear_rows(region: Region, cost: Array, duals: Duals) -> tuple[Array, Array, Array]:
     """The rows and then the bounds as a dense matrix, which of them are equalities, and their multipliers."""
-    fixed = region.lower == region.upper
-    with_lower = 1 + np.flatnonzero(np.isfinite(region.lower[1:]))
-    with_upper = 1 + np.flatnonzero((np.isfinite(region.upper) & ~fixed)[1:])
-    columns = np.concatenate([with_lower, with_upper])
-    ends = np.concatenate([region.lower[with_lower], region.upper[with_upper]])
-    signs = np.concatenate([np.ones(len(with_lower)), -np.ones(len(with_upper))])
+    columns, signs, ends, fixed = finite_bounds(region)
     rows = arrays.stack([region.rows, arrays.bound_rows(columns, signs, ends, region.width)], region.width)
     reduced_costs = region.reduced_costs(cost, duals.rows, duals.cones)
-    equal = np.concatenate([region.equal, fixed[columns]])
+    equal = np.concatenate([region.equal, fixed])
     return rows.toarray(), equal, np.concatenate([duals.rows, reduced_costs[columns]])
 
 

@@ -13,7 +13,7 @@ from dfp.program.arrays import Array, Matrix
 from dfp.program.region import Region
 from dfp.program.tolerances import SOLVER_NOISE
 from dfp.solvers.catalogue import name_of
-from dfp.solvers.common import NOT_FINITE, Effort, is_finite
+from dfp.solvers.common import LEAST_SECONDS, NOT_FINITE, Effort, is_finite
 from dfp.solvers.modelled import Modelled
 from dfp.solvers.quadratic import QuadraticObjective, quadratic_cones
 from dfp.verify.solution import Proposal, Termination
@@ -48,9 +48,9 @@ _TIME_LIMIT = {
     "GUROBI": "TimeLimit",
     "COPT": "TimeLimit",
 }
-_LEAST_SECONDS = 1e-3  # to some solvers, a time limit of 0 means none
 _SCIP_CONVEX_NODES = 300  # a convex problem needs one node; more is chasing rounding
 _GUROBI_INTERRUPTED = 11
+_SCS_INTERRUPTED = -5
 
 
 class CvxpySolver:
@@ -123,7 +123,7 @@ class CvxpySolver:
         if self._family == "SCS" and "eps" in self._options:  # the older name for both of ours
             settings.clear()
         if np.isfinite(deadline) and self._family in _TIME_LIMIT:
-            settings[_TIME_LIMIT[self._family]] = max(deadline - time.perf_counter(), _LEAST_SECONDS)
+            settings[_TIME_LIMIT[self._family]] = max(deadline - time.perf_counter(), LEAST_SECONDS)
         for name, value in self._options.items():
             # CVXPY's interfaces take entries out of the dictionaries that they are given.
             settings[name] = dict(value) if type(value) is dict else value
@@ -135,11 +135,13 @@ class CvxpySolver:
             data, chain, inverse = problem.get_problem_data(self._solver, solver_opts=settings)
         verbose = bool(settings.pop("verbose", False))
         raw = chain.solve_via_data(problem, data, warm_start=False, verbose=verbose, solver_opts=settings)
-        # These two catch Ctrl-C themselves.
+        # These catch Ctrl-C themselves.
         if self.name == "SCIP":
             self.interrupted = raw["model"].getStatus() == "userinterrupt"
         elif self.name == "GUROBI":
             self.interrupted = raw["model"].Status == _GUROBI_INTERRUPTED
+        elif self.name == "SCS":
+            self.interrupted = raw["info"]["status_val"] == _SCS_INTERRUPTED
         try:
             with quietly():
                 problem.unpack_results(raw, chain, inverse)

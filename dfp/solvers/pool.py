@@ -18,6 +18,7 @@ from dfp.solvers.column_generation import ColumnGeneration, has_many_columns
 from dfp.solvers.conditioning import Conditioned, can_condition
 from dfp.solvers.cvxpy_solver import CvxpySolver
 from dfp.solvers.dualised import Dualised, has_small_dual
+from dfp.solvers.first_order import FirstOrder
 from dfp.solvers.highs import Highs
 from dfp.solvers.kept_rows import KeptRows
 from dfp.solvers.recovery import Attempt, solve_checked
@@ -57,10 +58,13 @@ class Pool:
         self._attempts: dict[tuple[Any, str, bool, bool], list[Attempt]] = {}
         self._sectioned: Region | None = None  # by the last call of `solve_section`
         self._kept_rows: KeptRows | None = None
+        self._first_order = FirstOrder()
 
     @property
     def in_use(self) -> str:
         """The solver to report, which may have been chosen by the problem's shape."""
+        if self.name is None and FirstOrder.name in self.used and not self._first_order.has_failed:
+            return FirstOrder.name
         for name in ("DAQP", "CLARABEL"):
             if self.name is None and name in self.used:
                 return name
@@ -117,6 +121,9 @@ class Pool:
             attempts = self._usual_attempts(solver, slot, region)
             if not simplex:
                 attempts = self._shortcut_attempts(solver, slot, region, cost) + attempts
+            if tries is None and self._may_choose and self._first_order.suits(region):
+                self.used.add(FirstOrder.name)
+                attempts = [Attempt(self._first_order, 0, rescaled=False), *attempts]
             solution = solve_checked(attempts[:tries], region, cost / size, accuracy, share, **simplex)
         self.trusted.update(basis for basis in solution.proof.basis if not basis.checked)
         return solution.times(size)

@@ -85,7 +85,7 @@ def test_like_numbers_need_no_new_form_and_no_new_solver(monkeypatch):
     problem = cp.Problem(*MODELS["in a logarithm"](x, a, None))
     dfp.solve(problem)
     monkeypatch.delattr(pipeline.Formulations, "__iter__")
-    monkeypatch.delattr(clarabel._Layout, "solver")
+    monkeypatch.delattr(clarabel, "_new_solver")
     a.value = np.array([0.5, 0.4, 3.0])
     # All the power goes to the best channel: the level of the water stays below the next.
     power = np.linspace(0, 2, 200_001)

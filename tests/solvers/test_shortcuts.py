@@ -3,14 +3,18 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import assert_optimal, market, near, seeds
+import scipy.linalg
+import scs
+from helpers import assert_optimal, market, near, quiet, seeds
 
 import dfp
+from dfp.solvers import first_order
 from dfp.solvers.active_set import ActiveSet
 from dfp.solvers.column_generation import ColumnGeneration
 from dfp.solvers.dualised import Dualised
 from dfp.solvers.kept_rows import KeptRows
 from dfp.solvers.row_generation import RowGeneration
+from dfp.verify.solution import Termination
 
 
 def count_calls(monkeypatch, owner, name="propose"):
@@ -148,3 +152,53 @@ def test_a_sweep_agrees_with_fresh_solves_whatever_the_status(polyhedron, sense,
         (alone,) = dfp.solve_many(problem, [scenario])
         assert result.status == alone.status
         assert result.value == near(alone.value)
+
+
+def beamforming(order, seed):
+    """The problem and its optimum, which is a generalised eigenvalue as only the total power is capped."""
+    rng = np.random.default_rng(seed)
+    roots = rng.standard_normal((2, order, order)) + 1j * rng.standard_normal((2, order, order))
+    signal, interference = 1e-10 * roots @ roots.conj().mT
+    X = cp.Variable((order, order), hermitian=True)
+    sinr = cp.real(cp.trace(signal @ X)) / (cp.real(cp.trace(interference @ X)) + 1e-9)
+    best = scipy.linalg.eigvalsh(signal, interference + 1e-9 * np.eye(order) / 2)[-1]
+    return cp.Problem(cp.Maximize(sinr), [X >> 0, cp.real(cp.trace(X)) <= 2]), best
+
+
+@seeds(2)
+def test_a_large_matrix_goes_to_scs(seed):
+    problem, best = beamforming(24, seed)
+    assert assert_optimal(problem, best).certified
+    assert problem.solver_stats.solver_name == "SCS"
+
+
+def test_scs_takes_every_kind_of_cone_in_any_order(monkeypatch):
+    monkeypatch.setattr(first_order, "_affordable_steps", lambda region: 5000)
+    proposals = count_calls(monkeypatch, first_order.FirstOrder)
+    X = cp.Variable((3, 3), PSD=True)
+    y = cp.Variable(3, nonneg=True)
+    output = cp.sum(cp.log1p(y)) + y[0] ** 0.9116 + cp.lambda_min(X[:2, :2]) + 2 * X[0, 2]
+    cost = 2 + cp.trace(X) + cp.sum(y)
+    constraints = [cp.norm(y - 1) <= 0.5, cp.diag(X) <= y]
+    problem = cp.Problem(cp.Maximize(output / cost), constraints)
+    assert_optimal(problem, dfp.solve(problem, solver="CLARABEL").value)
+    assert [proposal.end for proposal in proposals] == [Termination.SOLVED]
+    assert problem.solver_stats.solver_name == "SCS"
+
+
+def test_scs_gets_no_second_chance(monkeypatch, capfd):
+    monkeypatch.setattr(first_order, "_affordable_steps", lambda region: 5)
+    monkeypatch.setattr(first_order, "_FEWEST_STEPS", 0)
+    proposals = count_calls(monkeypatch, first_order.FirstOrder)
+    problem, best = beamforming(4, 0)
+    assert_optimal(problem, best, algorithm="dinkelbach")
+    assert [proposal.end for proposal in proposals] == [None]
+    assert problem.solver_stats.solver_name == "CLARABEL"
+    assert capfd.readouterr() == ("", "")
+
+
+def test_ctrl_c_inside_scs_stops_the_solve(monkeypatch):
+    monkeypatch.setattr(scs, "solve", lambda *args, **settings: {"info": {"status_val": scs.SIGINT}})
+    result = quiet(beamforming(24, 0)[0])
+    assert result.status == "user_limit"
+    assert "Ctrl-C" in result.message
