@@ -1,8 +1,10 @@
 """How dfp's own time and memory grow with size, and whether re-solves leak."""
 
 import gc
+import multiprocessing
 import time
 import tracemalloc
+from concurrent.futures import ProcessPoolExecutor
 from unittest import mock
 
 import cvxpy as cp
@@ -74,6 +76,8 @@ def report():
         large = own_cost(build(10 * size))
         cells = [f"{a:.3g} to {b:.3g}" for a, b in zip(small, large, strict=True)]
         lines.append(f"| {work} | {size:,} to {10 * size:,} | {' | '.join(cells)} |")
-    sizes = resident_after_resolves()
-    flat = f"The process holds {sizes[1000]:.1f} MB after 1,000 re-solves, and {sizes[10_000]:.1f} MB after 10,000."
+    # In a new process, where no memory that the large problems have freed can hide a leak.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        sizes = pool.submit(resident_after_resolves).result()
+    flat = f"A process holds {sizes[1000]:.1f} MB after 1,000 re-solves, and {sizes[10_000]:.1f} MB after 10,000."
     return "\n".join([*lines, "", flat])
