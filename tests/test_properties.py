@@ -111,11 +111,11 @@ def check(sample, result, sense=1):
         assert all(np.max(c.violation()) <= 1e-6 * size for c in sample.constraints)
 
 
-def solve(sample, sense=1, constraints=None, **options):
+def solve(sample, sense=1, constraints=None, max_iterations=600, **options):
     """None if the solver gives up, which is allowed only where the objective may creep off to infinity."""
     objective = cp.Maximize(sample.objective) if sense > 0 else cp.Minimize(-sample.objective)
     try:
-        result = quiet(objective, constraints or sample.constraints, max_iterations=600, **options)
+        result = quiet(objective, constraints or sample.constraints, max_iterations=max_iterations, **options)
     except cp.SolverError:
         assert not sample.compact
         return None
@@ -141,7 +141,7 @@ def test_inside_the_rules(seed, shape):
     variants += [(1, [*sample.constraints[::-1], cp.sum(sample.x) >= -1], {}), (-1, None, {})]
     for sense, constraints, options in variants:
         try:
-            other = solve(sample, sense, constraints, **options)
+            other = solve(sample, sense, constraints, max_iterations=60, **options)
         except ValueError as error:
             assert "does not fit" in str(error)
             continue

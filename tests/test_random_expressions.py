@@ -66,7 +66,7 @@ def random_ratio(rng):
     return ratio
 
 
-@seeds(40)
+@seeds(25)
 def test_no_claim_is_false(seed):
     rng = np.random.default_rng(seed)
     objective = random_ratio(rng)

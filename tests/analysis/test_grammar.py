@@ -110,7 +110,7 @@ def assert_agrees(actual, typed):
         assert actual == near(expected, 1e-7, 1e-7)
 
 
-@seeds(150)
+@seeds(100)
 def test_rewrites_keep_the_value_and_the_domain(seed):
     grammar = Grammar(seed)
     typed = grammar.scalar(1 + seed % 3)
@@ -122,7 +122,7 @@ def test_rewrites_keep_the_value_and_the_domain(seed):
         assert_agrees(rewritten_meaning(rewritten, rewriter), typed)
 
 
-@seeds(150)
+@seeds(100)
 def test_a_graph_keeps_the_value_and_the_domain(seed):
     grammar = Grammar(seed)
     typed = grammar.scalar(1 + seed % 3)

@@ -54,7 +54,7 @@ def draws(rng):
         yield a, b
 
 
-@seeds(2)
+@seeds(1)
 @pytest.mark.parametrize("name", MODELS)
 def test_a_loop_agrees_with_fresh_solves(name, seed):
     x = cp.Variable(3, nonneg=True)

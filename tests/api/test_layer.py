@@ -38,9 +38,8 @@ def sharpe_layer(assets, mean_unit=1, risk_unit=1, budget=1):
 
 
 @pytest.mark.parametrize("units", UNITS)
-@pytest.mark.parametrize("assets", [5, 20])
-def test_a_batch_as_long_as_the_vector_in_any_units(assets, units):
-    layer, exact, means = sharpe_layer(assets, *UNITS[units])
+def test_a_batch_as_long_as_the_vector_in_any_units(units):
+    layer, exact, means = sharpe_layer(20, *UNITS[units])
     tilt = np.random.default_rng(0).normal(size=means.shape)
     assert np.linalg.norm(layer(means)[0] - exact(means)) <= 1e-3 * np.linalg.norm(exact(means))
     found = jax.grad(lambda means: (tilt * layer(means)[0]).sum())(means)

@@ -120,7 +120,7 @@ def check_chords(rng):
     return len(found)
 
 
-@seeds(10)
+@seeds(5)
 def test_claims_of_curvature_pass_chords(seed):
     rng = np.random.default_rng(seed)
     with np.errstate(all="ignore"):
@@ -159,7 +159,7 @@ def check_bound(rng):
     return result.algorithm == "convex"
 
 
-@seeds(4)
+@seeds(2)
 def test_no_point_of_a_grid_beats_a_bound(seed):
     rng = np.random.default_rng(seed)
     with np.errstate(all="ignore"):

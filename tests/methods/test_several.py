@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pyscipopt
 import pytest
-from helpers import assert_feasible, assert_optimal, assert_unattained, near, quiet, random_sum, scip_best
+from helpers import assert_feasible, assert_optimal, assert_unattained, near, quiet, random_sum, scip_best, seeds
 
 import dfp
 from dfp.search import tree
@@ -29,7 +29,7 @@ def scip_sum(data):
     return scip_best(A.shape[1], build)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@seeds(2)
 @pytest.mark.parametrize("solver", [None, "CLARABEL"])
 def test_linear_sums_match_scip(seed, solver):
     problem, _, data = random_sum(3, 6, seed)

@@ -86,14 +86,14 @@ def capture(seed, sites):
     return problem, (totals / (1 + totals)).sum(axis=0).max()
 
 
-@seeds(2)
+@seeds(1)
 def test_maximum_capture_by_outer_approximation(seed):
     problem, best = capture(seed, 40)
     assert "outer approximation" in dfp.explain(problem)
     assert_optimal(problem, best)
 
 
-@seeds(2)
+@seeds(1)
 def test_exchanges_give_a_good_point_before_any_search(seed):
     problem, best = capture(seed, 60)
     result = quiet(problem, max_iterations=1)

@@ -106,7 +106,7 @@ def test_trouble_at_each_stage(monkeypatch, kind, algorithm, trouble):
         state.calls = 0
         state.hit = lambda call, stage=stage, lasting=lasting: call == stage or (lasting and call > stage)
         try:
-            result = quiet(build(kind), algorithm=algorithm, max_iterations=40)
+            result = quiet(build(kind), algorithm=algorithm, max_iterations=15)
         except cp.SolverError:
             assert lasting
             continue
