@@ -191,9 +191,12 @@ def _from_zero(level_set: LevelSet, claim: Claim, point: Array, state: SearchSta
     worst = int(np.argmin(values))
     form = arrays.span(forms, worst, worst + 1)
     end = next(exact_vectors(problem.region.without_cones(), point, form), None)
+    probed = claim
+    if claim.end is Termination.SOLVED and not problem.region.is_linear:
+        probed = replace(claim, path_end=end)  # the solver may have stopped short on its way there
     if values[worst] > 0 and (end is None or _stays_positive(level_set, form, values[worst], state)):
-        return claim
-    moved = _away_from_zero(level_set, claim, point, forms, state)
+        return probed
+    moved = _away_from_zero(level_set, probed, point, forms, state)
     if moved.end is not Termination.UNATTAINED or moved.point is None:
         return moved
     if claim.end is Termination.UNATTAINED:  # along a ray already

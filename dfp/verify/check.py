@@ -102,6 +102,9 @@ class _Check:
             finding = self._unless_far_from_bound(replace(finding, note=""))
         elif claim.end is Termination.SOLVED and self._form.may_vanish_over_cones:
             finding = self._unless_far_from_bound(finding)
+        refuted = self._refuted_by_path(finding)
+        if refuted is not None:
+            return refuted
         finding = self._at_point(finding)
         if with_duals and finding.point is not None and not finding.stopped:
             return replace(finding, duals=self._form.restore_duals(claim))
@@ -203,6 +206,16 @@ class _Check:
         if finding.is_nearly_optimal:
             return finding
         return replace(finding, bound=bounds.from_sign(self._form.typed))
+
+    def _refuted_by_path(self, finding: Finding) -> Finding | None:
+        """The finding with a better point and without its bound, if the claim's path has a stop that beats that."""
+        if self._claim.path_end is None:
+            return None
+        bound = self._base.bound.value
+        stop = self._path().stop_beyond(bound + finding.allowed(bound))
+        if stop is None:
+            return None
+        return replace(finding, point=stop, bound=bounds.from_sign(self._form.typed))
 
     def _unbounded(self) -> Finding:
         claim = self._claim

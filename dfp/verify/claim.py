@@ -26,7 +26,8 @@ class Claim:
     weights: Array | None = None
     note: str = ""  # it may hold {extremum}, and {ratio} and {denominator}, which stand for the culprit's
     culprit: int = -1  # the user's index of the ratio that the note is about
-    path_end: Array | None = None  # if unbounded or unattained: the ray or point that the path from `point` leads to
+    # The ray or point that a path from `point` leads to. It shows an unbounded or unattained end, and tests any other.
+    path_end: Array | None = None
     path_basis: frozenset[Basis] | None = None  # the proof of what the path shows, if there is one
 
     @staticmethod

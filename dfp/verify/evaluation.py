@@ -116,7 +116,8 @@ def hides_breach(typed: Typed, start: Mapping[int, Any], end: Mapping[int, Any])
     beyond = {key: end[key] + (start[key] - end[key]) / DATA_ROUNDING for key in end}
     for (value, terms), (far_value, far_terms) in zip(measured(end), measured(beyond), strict=True):
         is_tight = value >= -ROUNDING * terms
-        is_lost = np.abs(far_terms - terms) * DATA_ROUNDING <= ROUNDING * terms
+        with np.errstate(invalid="ignore"):  # an absent bound has infinite terms
+            is_lost = np.abs(far_terms - terms) * DATA_ROUNDING <= ROUNDING * terms
         leaves = (far_value > DATA_ROUNDING * far_terms) & (far_terms != terms)
         if (is_tight & is_lost & leaves).any():
             return True

@@ -7,6 +7,7 @@ It runs from a feasible point to an end, which is a ray or a point where the obj
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -46,29 +47,41 @@ class Path:
         self._follow()
 
     def grows(self) -> bool:
-        """Whether the objective improves along the path, and does not level off."""
-        if not self.stops:
+        """Whether the objective improves along the path, and does not level off.
+
+        Near 0 / 0 rounding alone can look like growth, so the last stops that are clear of theirs must show it too.
+        """
+        if not self.stops or not _keeps_growing(self._merits[-3:]):
             return False
-        merits = self._typed.sense * np.array([stop.value for stop in self.stops[-3:]])
-        earlier, later = np.diff(merits)
-        return bool(earlier > DIRECT_SOLVE_TOL * np.abs(merits).max() and later >= KEEPS_GROWING * earlier)
+        for last in range(len(self.stops), 2, -1):
+            merits = self._merits[last - 3 : last]
+            if self._roundings[last - 3 : last].max() < (1 - KEEPS_GROWING) * np.ptp(merits):
+                return _keeps_growing(merits)
+        return False
 
     def corrected(self, limit: float, gap: float) -> float:
         """A solver's limit of the merit; or the best stop's, if the stops pass that limit or level off short of it."""
-        merits = np.array([self._typed.sense * stop.value for stop in self.stops])
-        roundings = np.array([objective_rounding(self._typed, stop.values) for stop in self.stops])
-        best = int(np.argmax(np.nan_to_num(merits - roundings, nan=-np.inf)))
-        if merits[best] - roundings[best] > limit + gap:
-            return float(merits[best])
+        best = self._best
+        merit = float(self._merits[best])
+        if merit - self._roundings[best] > limit + gap:
+            return merit
         if best < 2:
             return limit
-        earlier, later = np.diff(merits[best - 2 : best + 1])
+        earlier, later = np.diff(self._merits[best - 2 : best + 1])
         if not 0 <= later < KEEPS_GROWING * earlier:
             return limit
-        still_to_gain = later * KEEPS_GROWING / (1 - KEEPS_GROWING)
-        if merits[best] + roundings[best] + still_to_gain < limit - gap:
-            return float(merits[best])
+        decay = math.sqrt(later / earlier)  # of the gains to come, taken as half as fast as the last
+        if merit + self._roundings[best] + later * decay / (1 - decay) < limit - gap:
+            return merit
         return limit
+
+    def stop_beyond(self, merit: float) -> Evaluation | None:
+        """A stop that beats this merit, and owes that neither to its rounding nor to the constraints' tolerance."""
+        if not self.stops:
+            return None
+        stop = self.stops[self._best]
+        is_beyond = self._merits[self._best] - self._roundings[self._best] > merit
+        return stop if is_beyond and stop.violation <= ACCUMULATED_ROUNDING else None
 
     def ends_at_pole(self) -> bool:
         """Whether a denominator is zero at the end, which is a point, and more than rounding keeps the start off it."""
@@ -94,6 +107,20 @@ class Path:
         if len(names) > _MOST_NAMED:
             names[_MOST_NAMED:] = ["..."]
         return ", ".join(names)
+
+    @cached_property
+    def _merits(self) -> Array:
+        return np.array([self._typed.sense * stop.value for stop in self.stops])
+
+    @cached_property
+    def _roundings(self) -> Array:
+        roundings = [objective_rounding(self._typed, stop.values) for stop in self.stops]
+        return np.nan_to_num(roundings, nan=np.inf, posinf=np.inf)
+
+    @cached_property
+    def _best(self) -> int:
+        """The place of the stop whose merit is highest, less its rounding."""
+        return int(np.argmax(self._merits - self._roundings))
 
     def _distant_points(self, stops: tuple[float, ...]) -> Iterator[Mapping[int, Any]]:
         """Those near a pole are worked out in the user's variables, as the form's origin may hide so small a step."""
@@ -130,6 +157,11 @@ class Path:
             end = self._end / self._end[0]
             for divisor in _STOPS:
                 yield end + (self._start - end) / divisor
+
+
+def _keeps_growing(merits: Array) -> bool:
+    earlier, later = np.diff(merits)
+    return bool(earlier > DIRECT_SOLVE_TOL * np.abs(merits).max() and later >= KEEPS_GROWING * earlier)
 
 
 def _changed_entries(variable: cp.Variable, change: Array) -> list[str]:

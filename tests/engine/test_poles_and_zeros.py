@@ -276,3 +276,25 @@ def test_bits_per_joule_with_no_circuit_power(gain, cap):
     assert result.status == "unattained"
     assert result.value == near(gain, 1e-6)
     assert result.bound >= gain * (1 - 1e-6)
+
+
+ZERO_OVER_ZERO = {
+    "log, 200": (lambda x: cp.log(1 + 200 * x) / x, 200),
+    "log, 500": (lambda x: cp.log(1 + 500 * x) / x, 500),
+    "log, 850": (lambda x: cp.log(1 + 850 * x) / x, 850),
+    "log, 3": (lambda x: cp.log(1 + 3 * x) / x, 3),
+    "saturation": (lambda x: 1e6 * (1 - cp.exp(-2 * x)) / x, 2e6),
+    "growth": (lambda x: -(cp.exp(x / 1e6) - 1) / (x / 1e6), -1),
+    "root": (lambda x: 2000 * (cp.sqrt(1 + 3e5 * x) - 1) / x, 3e8),
+}
+
+
+@pytest.mark.parametrize("cap", [1, np.inf])
+@pytest.mark.parametrize("name", ZERO_OVER_ZERO)
+def test_rounding_near_zero_over_zero_is_neither_growth_nor_a_bound(name, cap):
+    """Each supremum is the numerator's slope at zero over the denominator's."""
+    ratio, slope = ZERO_OVER_ZERO[name]
+    x = cp.Variable(nonneg=True)
+    result = quiet(cp.Maximize(ratio(x)), [x <= cap], max_iterations=100)
+    assert result.bound >= slope - 1e-6 * abs(slope)
+    assert result.value == near(slope, 1e-5)

@@ -69,7 +69,7 @@ def _path_to_pole(
     problem: Standard, claim: Claim, point: Array, above: Matrix, pool: Pool
 ) -> tuple[Array, Array] | None:
     """A point with a value, and an end at the pole."""
-    if claim.path_end is not None:
+    if claim.end is Termination.UNATTAINED and claim.path_end is not None:
         return point, claim.path_end
     region = problem.region.with_integers_fixed(point)
     distances = np.abs(above @ point)

@@ -55,7 +55,7 @@ def _search_normalised(problem: Standard, scalable: Array, inside: Array, state:
     if claim.end is Termination.INFEASIBLE and problem.is_sum:
         raise SolverError(CONTRADICTION)
     if claim.end is Termination.SOLVED and claim.point is not None:
-        return replace(claim, point=multiple(claim.point))
+        return replace(claim, point=multiple(claim.point), path_end=None)
     start = inside if state.point is None else state.point
     if claim.path_end is not None:
         end = claim.path_end[1:]
