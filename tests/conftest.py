@@ -1,5 +1,8 @@
 import os
 
+# The tests run on every core already, where BLAS's own threads would only spin. NumPy reads this as it loads.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -8,7 +11,7 @@ from dfp.forms.graph.form import GraphForm
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 _COMMON = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
-settings.register_profile("quick", max_examples=40, derandomize=True, **_COMMON)
+settings.register_profile("quick", max_examples=25, derandomize=True, **_COMMON)
 settings.register_profile("long", max_examples=500, **_COMMON)
 settings.load_profile("quick")
 

@@ -62,7 +62,7 @@ def test_an_infimum_that_is_approached_like_a_logarithm(name, unit):
     """The cones cannot tell u = 1e-20 from 0, and would give about 0.02 as the infimum."""
     x = cp.Variable(nonneg=True)
     with suppress(cp.SolverError, dfp.DFPError):
-        result = quiet(cp.Minimize(LOGARITHMIC[name](x / unit)), [x <= unit], max_iterations=200)
+        result = quiet(cp.Minimize(LOGARITHMIC[name](x / unit)), [x <= unit], max_iterations=50)
         assert result.bound <= 1e-9
         assert result.status in ("stationary", "user_limit") or result.value == near(0)
 

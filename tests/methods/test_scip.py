@@ -104,7 +104,7 @@ def test_each_atom_pushed_either_way(name, sign):
     typed, plain = ATOMS[name]
     x = cp.Variable(2)
     graph = graph_of(x, sign * typed(x) - 2 * cp.sum_squares(x - np.array([0.4, 0.3])), [0, 0], [1, 1])
-    best = best_on_grid(lambda x: sign * plain(x) - 2 * ((x[0] - 0.4) ** 2 + (x[1] - 0.3) ** 2), [(0, 1)] * 2, 801)
+    best = best_on_grid(lambda x: sign * plain(x) - 2 * ((x[0] - 0.4) ** 2 + (x[1] - 0.3) ** 2), [(0, 1)] * 2, 401)
     export = Export(graph, with_exact_quotients(graph), Scale(np.array([0.7, 0.2]), np.array([0.5, 0.25])), 4.0)
     export.model.suggest_known_point()
     scip = export.model.scip

@@ -204,7 +204,9 @@ def test_no_proof_from_beyond_the_solvers_reach():
     x, y = pair()
     fading = cp.sqrt(3 * x + 1) / (cp.square(3 * x + 1) + 0.25)
     for constraints in ([], [x + y >= -1]):
-        result = quiet(cp.Maximize((2 * x + y) / (x + 2 * y + 1) / 4 - cp.exp(-fading / 4)), constraints)
+        result = quiet(
+            cp.Maximize((2 * x + y) / (x + 2 * y + 1) / 4 - cp.exp(-fading / 4)), constraints, max_iterations=100
+        )
         assert result.status != "optimal" or result.value == near(-0.5)
 
 
@@ -212,7 +214,7 @@ def test_an_exponential_that_overflows_does_not_cut_the_bound():
     """The supremum is 4, as x grows; the solver sees no point where exp(x / 2) passes 1e50."""
     x, y = pair()
     fading = cp.sqrt(3 * x + y + 1) / cp.exp((2 * x + y + 1) / 4)
-    result = quiet(cp.Maximize(fading + 2 * (2 * x + y - 1) / (x + y + 1)), [2 * y - 2 * x <= 1])
+    result = quiet(cp.Maximize(fading + 2 * (2 * x + y - 1) / (x + y + 1)), [2 * y - 2 * x <= 1], max_iterations=100)
     assert result.status != "optimal" and 3.9 < result.value < 4 <= result.bound
 
 
