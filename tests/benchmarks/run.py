@@ -2,7 +2,7 @@
 
     python tests/benchmarks/run.py [section ...]
 
-With no section named, all of them run and the page and its plot are rewritten. That takes about 25 minutes.
+With no section named, all of them run and the page and its plot are rewritten. That takes about 35 minutes.
 """
 
 import os
@@ -129,8 +129,8 @@ def small_solves():
         ("Sharpe ratio, 20 assets", [w.DenseSharpe(20, s) for s in SEEDS], both),
         ("bits per joule, 300 draws, solve_many", [small.ChannelDraws(s, False) for s in SEEDS], ["CLARABEL"]),
         ("the same, solve in a loop", [small.ChannelDraws(s, True) for s in SEEDS], ["CLARABEL"]),
-        ("ratio over a Hermitian matrix, 10 x 10", [small.HermitianRatio(10, s) for s in SEEDS], ["CLARABEL"]),
-        ("the same, 20 x 20", [small.HermitianRatio(20, s) for s in SEEDS], ["CLARABEL"]),
+        ("ratio over a Hermitian matrix, 10 x 10", [small.HermitianRatio(10, s) for s in SEEDS], ["CLARABEL", "SCS"]),
+        ("the same, 20 x 20", [small.HermitianRatio(20, s) for s in SEEDS], ["CLARABEL", "SCS"]),
         ("reward per cost, 200 states, 4 actions", [small.MarkovRatio(200, 4, s) for s in SEEDS], both),
     ]:
         yield against_cvxpy(work, "by hand", families, lambda f, solver: f.by_hand(solver), solvers, 5)
