@@ -13,6 +13,7 @@ from dfp.engine.advice import with_advice
 from dfp.engine.monitor import Monitor
 from dfp.engine.plan import Plan, Retry, make_plan, retry_steps, step_name
 from dfp.forms.conic.form import ConicForm, conic_forms
+from dfp.forms.conic.points import outward_ray
 from dfp.forms.conic.presolve.origin import Coordinates
 from dfp.forms.form import Form
 from dfp.methods.selection import Step
@@ -118,9 +119,10 @@ class _Runner:
         with monitor.budget.suspended():  # the check may need a small solve
             finding = check(form, claim, with_duals=state.wants_duals)
             finding = _audited(form, finding)
-        if not finding.is_settled:
+            if finding.is_settled:
+                return finding
             self._remember(form, state)
-        return finding
+            return _with_merit_beyond(form, claim, finding)
 
     def _claim(self, step: Step, state: SearchState) -> Claim | None:
         monitor = self._monitor
@@ -180,6 +182,20 @@ def _audited(form: Form, finding: Finding) -> Finding:
         return failure(form.typed.sense, mismatch)
     form.pass_audit()
     return finding
+
+
+def _with_merit_beyond(form: Form, claim: Claim, finding: Finding) -> Finding:
+    """A solver that falls short may have stopped on its way to infinity, which a retry about its point cannot see."""
+    if not isinstance(form, ConicForm) or claim.end is not Termination.SOLVED or not finding.has_point:
+        return finding
+    assert claim.point is not None
+    ray = outward_ray(form.standard.region, claim.point)
+    if not ray.any():
+        return finding
+    stop = form.path(claim.point, ray).stop_beyond(finding.merit)
+    if stop is None:
+        return finding
+    return replace(finding, beyond=finding.sense * stop.value)
 
 
 def _presolved_again(form: ConicForm, monitor: Monitor, coordinates: Coordinates | None) -> ConicForm | None:

@@ -14,10 +14,11 @@ from dfp.verify.finding import Finding
 
 def over_steps(findings: Sequence[Finding]) -> Finding:
     """The best point and the best bound. One step's bound may prove another's point, and a point may refute a bound."""
+    beyond = max(finding.beyond for finding in findings)
     if len(findings) == 1:
-        return findings[0]
+        return _unless_refuted(findings[0], [], beyond)
     exact = [finding for finding in findings if finding.is_exactly_feasible]
-    findings = [_unless_refuted(finding, exact) for finding in findings]
+    findings = [_unless_refuted(finding, exact, beyond) for finding in findings]
     last = findings[-1]
     if last.is_settled:
         return last
@@ -68,9 +69,10 @@ def over_cases(findings: Sequence[Finding]) -> Finding:
     return replace(best, stopped=ending.stopped, is_local=ending.is_local, note=note)
 
 
-def _unless_refuted(finding: Finding, witnesses: Sequence[Finding]) -> Finding:
-    """The finding, without its bound if another step's point beats that."""
-    if not any(witness is not finding and witness.refutes(finding.bound) for witness in witnesses):
+def _unless_refuted(finding: Finding, witnesses: Sequence[Finding], beyond: float) -> Finding:
+    """The finding, without its bound if another step's point beats that, or a merit reached further out does."""
+    is_passed = beyond > finding.bound.value and beyond - finding.bound.value > finding.allowed(beyond)
+    if not is_passed and not any(witness is not finding and witness.refutes(finding.bound) for witness in witnesses):
         return finding
     if finding.point is None:
         return Finding(finding.sense, error=SolverError("A feasible point refutes the bound that was found."))

@@ -32,6 +32,7 @@ class Finding:
     bound: Bound = NO_BOUND  # on the merit
     point: Evaluation | None = None
     limit: Limit | None = None
+    beyond: float = -math.inf  # the merit of an exactly feasible point further out, which serves only to refute bounds
     is_empty: bool = False  # whether the bound proves that there is no point
     rel_gap: float = 0.0
     abs_gap: float = 0.0

@@ -9,6 +9,10 @@ residual in g. Where that is tiny beside the column's own terms, |cost_j| + sum_
 for data as near as that, and it is charged at the point found. Any other residual is priced at the far end of the
 box, which makes the bound infinite if there is none. With no cost, a negative bound proves emptiness (Farkas).
 Multipliers or a point that are not finite give an infinite bound, which proves nothing.
+
+A forgiven residual may lead to infinity, where terms cancel and the cost creeps up to its limit like -a / z. The
+multipliers are then the tangent at some other z. Let c be the residual's worth at the point, and s the slack between
+the Lagrangian and the cost there. The limit is (sqrt(c) + sqrt(s))^2 above the cost, so that much is charged.
 """
 
 import math
@@ -45,9 +49,13 @@ def dual_bound(
     charges = _most_over_box(residuals, box or (region.lower, region.upper))
     at_point = residuals * point
     forgiven = np.abs(residuals) <= tolerance * terms
+    outward = float(np.maximum(at_point, 0.0) @ (forgiven & (charges == np.inf)))
     charges = np.where(forgiven, np.minimum(charges, at_point + np.abs(at_point)), charges)
     size = float(terms @ np.abs(point))
     value = float(charges.sum()) + ROUNDING * size
+    if outward > 0:
+        slack = max(value - outward - float(cost @ point), 0.0)
+        value += 2 * math.sqrt(outward * slack)
     return DualBound(_or_infinite(value), size, duals, charges)
 
 

@@ -153,3 +153,19 @@ def test_a_point_just_past_the_pole_of_a_power_with_no_weight_moves_back():
         evaluation = evaluate_in_domain(typed, {x.id: np.array(start)})
         assert evaluation.value == pytest.approx(1 / 3, rel=1e-12)
         assert 3 * evaluation.values[x.id] - 1 > 1e-15
+
+
+# Each takes x >= 0 and a size k, and falls to k as its terms cancel.
+CANCELLING = {
+    "a square over a line": lambda x, k: cp.square(x) / (x + k) - x + 2 * k,
+    "the same as one atom": lambda x, k: cp.quad_over_lin(x, x + k) - x + 2 * k,
+    "a norm": lambda x, k: cp.norm(cp.hstack([x, 5 * k])) - x + k,
+}
+
+
+@pytest.mark.parametrize("size", [1.0, 60.0, 1e5])
+@pytest.mark.parametrize("name", CANCELLING)
+def test_a_bound_allows_for_terms_that_cancel_at_infinity(name, size):
+    result = quiet(cp.Minimize(CANCELLING[name](cp.Variable(nonneg=True), size)))
+    assert result.bound <= size * (1 + 1e-6)
+    assert result.value == pytest.approx(size, rel=2e-6 if result.status == "optimal" else 1e-3)

@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from helpers import assert_optimal, near
 from scipy import stats
 from scipy.optimize import minimize_scalar
 
@@ -13,7 +14,6 @@ from dfp.program.region import Duals, Region
 from dfp.solvers.clarabel import Clarabel
 from dfp.verify import certify
 from dfp.verify.semidefinite import semidefinite_floor
-from tests.helpers import assert_optimal, near
 
 NOISE = 1e-13
 

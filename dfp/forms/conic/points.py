@@ -16,6 +16,7 @@ from dfp.forms.conic.lowering.compiler import Compiler
 from dfp.forms.conic.presolve.presolved import Presolved
 from dfp.program import arrays
 from dfp.program.arrays import Array
+from dfp.program.region import Region
 from dfp.program.standard import Standard
 from dfp.program.tolerances import CERTIFICATE_TOL, SMALL_VALUE
 from dfp.verify.box import proved_box
@@ -55,6 +56,12 @@ def polished(problem: Standard, point: Array, restore: Callable[[Array], Evaluat
             if restore(exact).feasible:
                 return exact
     return point
+
+
+def outward_ray(region: Region, point: Array) -> Array:
+    """The point's entries that no bound keeps from growing."""
+    lower, upper = proved_box(region)
+    return np.where(np.isinf(np.where(point > 0, upper, lower)), point, 0.0)
 
 
 def long_ray(problem: Standard, start: Array, ray: Array) -> Array:
