@@ -24,7 +24,7 @@ from dfp.search.domain import Witnesses, find_point, raise_smallest, witnesses
 from dfp.search.homogenisation import T_COLUMN, typical_size
 from dfp.search.level_sets import LOOSE_MARGIN, NEAR_MARGIN, TIGHT_MARGIN, WIDENING, LevelSet, size_of
 from dfp.search.state import SearchState
-from dfp.verify.box import proved_box
+from dfp.verify.box import proved_box, ranges
 from dfp.verify.claim import Claim
 from dfp.verify.points import holds, vanish
 from dfp.verify.polish import exact_vectors
@@ -188,6 +188,8 @@ def _from_zero(level_set: LevelSet, claim: Claim, point: Array, state: SearchSta
     values = forms @ point
     if values.min(initial=1.0) > SMALL_VALUE:
         return claim
+    if values.min() > 0 and _loses_at_zero(problem):
+        return claim
     worst = int(np.argmin(values))
     form = arrays.span(forms, worst, worst + 1)
     end = next(exact_vectors(problem.region.without_cones(), point, form), None)
@@ -202,6 +204,14 @@ def _from_zero(level_set: LevelSet, claim: Claim, point: Array, state: SearchSta
     if claim.end is Termination.UNATTAINED:  # along a ray already
         return moved if values[worst] <= SOLVER_NOISE else claim
     return _unattained(claim, moved.point, end, TENDS_TO_ZERO, index[worst])
+
+
+def _loses_at_zero(problem: Standard) -> bool:
+    """Whether the only denominator is under a numerator that stays negative, so that its zero is worst of all."""
+    if problem.kind is not Kind.SINGLE or len(problem.constraint_den.index):
+        return False
+    _, highest = ranges(problem.num, proved_box(problem.region))
+    return bool(highest[0] < 0)
 
 
 def _stays_positive(level_set: LevelSet, form: Matrix, value: float, state: SearchState) -> bool:

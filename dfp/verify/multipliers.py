@@ -47,16 +47,17 @@ def dual_bound(
     duals, terms = _lagrangian(region, cost, duals)
     residuals = duals.bounds
     charges = _most_over_box(residuals, box or (region.lower, region.upper))
-    at_point = residuals * point
-    forgiven = np.abs(residuals) <= tolerance * terms
-    outward = float(np.maximum(at_point, 0.0) @ (forgiven & (charges == np.inf)))
-    charges = np.where(forgiven, np.minimum(charges, at_point + np.abs(at_point)), charges)
-    size = float(terms @ np.abs(point))
-    value = float(charges.sum()) + ROUNDING * size
+    worth = np.maximum(residuals * point, 0.0)
+    forgiven = (np.abs(residuals) <= tolerance * terms) & (charges > 2 * worth)
+    in_full = float(charges.sum())
+    charges = np.where(forgiven, 2 * worth, charges)
+    value = float(charges.sum())
+    outward = float(worth @ forgiven)
     if outward > 0:
         slack = max(value - outward - float(cost @ point), 0.0)
-        value += 2 * math.sqrt(outward * slack)
-    return DualBound(_or_infinite(value), size, duals, charges)
+        value = min(value + 2 * math.sqrt(outward * slack), in_full)
+    size = float(terms @ np.abs(point))
+    return DualBound(_or_infinite(value + ROUNDING * size), size, duals, charges)
 
 
 def farkas_bound(region: Region, duals: Duals, box: Box | None = None) -> DualBound:

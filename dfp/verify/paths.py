@@ -65,13 +65,12 @@ class Path:
         merit = float(self._merits[best])
         if merit - self._roundings[best] > limit + gap:
             return merit
-        if best < 2:
-            return limit
-        earlier, later = np.diff(self._merits[best - 2 : best + 1])
-        if not 0 <= later < KEEPS_GROWING * earlier:
+        last = max(best, 2)
+        earlier, later = np.maximum(np.diff(self._merits[last - 2 : last + 1]), 0.0)
+        if not later < KEEPS_GROWING * earlier:
             return limit
         decay = math.sqrt(later / earlier)  # of the gains to come, taken as half as fast as the last
-        if merit + self._roundings[best] + later * decay / (1 - decay) < limit - gap:
+        if self._merits[last] + self._roundings[last] + later * decay / (1 - decay) < limit - gap:
             return merit
         return limit
 

@@ -1,5 +1,6 @@
 """Denominators that vanish at the edge of the feasible set, on a part of it, or all over it. Answers are by hand."""
 
+import itertools
 from contextlib import suppress
 
 import cvxpy as cp
@@ -8,6 +9,7 @@ import pytest
 from helpers import assert_optimal, assert_unattained, near, quiet
 
 import dfp
+from dfp.search.attainment import settle
 
 STABILITY = {
     "plain": lambda arrival, service: arrival <= service,
@@ -298,3 +300,38 @@ def test_rounding_near_zero_over_zero_is_neither_growth_nor_a_bound(name, cap):
     result = quiet(cp.Maximize(ratio(x)), [x <= cap], max_iterations=100)
     assert result.bound >= slope - 1e-6 * abs(slope)
     assert result.value == near(slope, 1e-5)
+
+
+@pytest.mark.parametrize(("fixed", "gain"), [(1e-9, 1.0), (1e-11, 1.0), (3e-6, 1e-3), (1e-15, 1e6)])
+def test_a_tiny_fixed_cost_keeps_the_optimum_off_a_zero_denominator(fixed, gain):
+    x = cp.Variable(nonneg=True)
+    result = quiet(cp.Minimize(gain * (x + fixed) / (1 - cp.inv_pos(1 + gain * x))), [gain * x <= 10])
+    assert result.status == "optimal"
+    assert result.value == near((1 + np.sqrt(gain * fixed)) ** 2)
+
+
+def test_a_bound_allows_for_the_way_to_a_tiny_floor():
+    x = cp.Variable(nonneg=True)
+    result = quiet(cp.Maximize(2 * (cp.sqrt(1 + x) - 1) / (x + 1e-12)), [x <= 1])
+    assert result.bound >= 1 - 1.1e-6
+    assert result.value == near(1 - 1e-6)
+
+
+def test_a_path_goes_on_to_the_zero_of_a_concave_denominator():
+    x = cp.Variable(3, nonneg=True)
+    response = cp.sum(1 - cp.inv_pos(1 + cp.multiply([0.24, 0.27, 0.1], x)))
+    assert_unattained(cp.Problem(cp.Minimize(np.array([2.4, 2.8, 1.2]) @ x / response), [x <= 1e4]), 10)
+
+
+@pytest.mark.parametrize("attempt", [1, 2, 3, 5])
+def test_a_solve_stopped_on_its_way_to_a_pole_gives_no_bound(monkeypatch, attempt):
+    attempts = itertools.count(1)
+
+    def interrupted(*args):
+        if next(attempts) == attempt:
+            raise KeyboardInterrupt
+        return settle(*args)
+
+    monkeypatch.setattr("dfp.methods.quasiconvex.settle", interrupted)
+    x = cp.Variable(nonneg=True)
+    assert quiet(cp.Maximize(cp.sqrt(1000 * x) / x), [x <= 1]).bound == np.inf

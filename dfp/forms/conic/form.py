@@ -146,6 +146,9 @@ class ConicForm(ConicProblem, Form):
         """Raises OutsideDomain too."""
         if claim.end in _WITHOUT_POINT:
             return self._without_point(claim)
+        is_search = self.has_integers or self.kind is Kind.GENERAL
+        if claim.end is Termination.STOPPED and self.may_vanish_over_cones and not is_search:
+            claim = replace(claim, bound=bounds.NO_BOUND)  # the path to that zero, which tests it, was not followed
         bound = claim.bound.value
         if bound + DIRECT_SOLVE_TOL * max(abs(bound), 1.0) < self.presolved.least:
             return Claim.infeasible(bounds.no_point(claim.bound))
@@ -229,7 +232,17 @@ class ConicForm(ConicProblem, Form):
             raise OutsideDomain
         if claim.end is Termination.UNATTAINED and not self._outer_is_regular(claim, evaluation):
             return replace(claim, end=Termination.SOLVED, note="")
-        return claim
+        return self._with_path_to_zero(claim, point)
+
+    def _with_path_to_zero(self, claim: Claim, start: Array) -> Claim:
+        """The column under a concave denominator can be zero where the denominator is not, so the path must go on."""
+        end = claim.path_end
+        if claim.end is not Termination.UNATTAINED or end is None or not end[0] > 0 or self.standard.region.is_linear:
+            return claim
+        further = points.zero_beyond(self.standard.region, start, end / end[0], self.restore)
+        if further is None or not self.path(start, further).stops:
+            return claim
+        return replace(claim, path_end=further)
 
     def _with_ray_checked(self, claim: Claim, start: Array) -> Claim:
         """The certificate is about the ratio. Whether a function around it grows without limit is only tested."""

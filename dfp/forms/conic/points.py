@@ -18,7 +18,7 @@ from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.region import Region
 from dfp.program.standard import Standard
-from dfp.program.tolerances import CERTIFICATE_TOL, SMALL_VALUE
+from dfp.program.tolerances import CERTIFICATE_TOL, DIRECT_SOLVE_TOL, SMALL_VALUE
 from dfp.verify.box import proved_box
 from dfp.verify.domains import evaluate_in_domain
 from dfp.verify.evaluation import Evaluation
@@ -29,6 +29,8 @@ _DEFINITE_MARGIN = 1e-8  # the share by which a diagonal is raised to keep its m
 # A ray is made whole from this many of its steps, taken as fractions with denominators up to the second.
 _MOST_STEPS = 20
 _LARGEST_DENOMINATOR = 1000
+
+_SECANT_STEPS = 6
 
 
 def evaluate_point(compiler: Compiler, presolved: Presolved, point: Array) -> Evaluation:
@@ -56,6 +58,28 @@ def polished(problem: Standard, point: Array, restore: Callable[[Array], Evaluat
             if restore(exact).feasible:
                 return exact
     return point
+
+
+def zero_beyond(region: Region, start: Array, end: Array, restore: Callable[[Array], Evaluation]) -> Array | None:
+    """Where a denominator as typed first vanishes on the line past `end`, by the secant method. None if none does."""
+    first = _denominators(restore(start))
+    for _ in range(_SECANT_STEPS):
+        with np.errstate(all="ignore"):
+            left = np.fmin.reduce(_denominators(restore(end)) / first, initial=1.0)
+        if abs(left) <= DIRECT_SOLVE_TOL:
+            return end
+        if not -np.inf < left < 1:
+            return None
+        end = end + (end - start) * (left / (1 - left))
+        # Entries that the solver left just off their bounds would keep the denominator from zero.
+        noise = SMALL_VALUE * np.abs(end - start).max()
+        end = np.where(end < region.lower + noise, region.lower, end)
+        end = np.where(end > region.upper - noise, region.upper, end)
+    return None
+
+
+def _denominators(evaluation: Evaluation) -> Array:
+    return np.real(np.concatenate([np.zeros(0), *(np.ravel(ratio.denominator) for ratio in evaluation.ratios)]))
 
 
 def outward_ray(region: Region, point: Array) -> Array:
