@@ -77,7 +77,7 @@ def optimum(
         end=Termination.SOLVED,
         point=point,
         value=value,
-        proof=bounds.from_multipliers(best.value),
+        proof=bounds.from_multipliers(best.value + best.reserve),
         duals=best.duals,
         accurate=holds(region, point, POINT_TOL, noise),
         error=gap + _overshoot(region, point, best.duals),
@@ -154,7 +154,7 @@ class _Repairer(NamedTuple):
             if box is None:
                 box = self._box_above(level)
                 if (box[0] > box[1]).any():
-                    return best._replace(value=level)
+                    return best._replace(value=level, reserve=0.0)
             elif not any_at_fault:  # the gap is the solver's own
                 break
         return best

@@ -12,7 +12,7 @@ Multipliers or a point that are not finite give an infinite bound, which proves 
 
 A forgiven residual may lead to infinity, where terms cancel and the cost creeps up to its limit like -a / z. The
 multipliers are then the tangent at some other z. Let c be the residual's worth at the point, and s the slack between
-the Lagrangian and the cost there. The limit is (sqrt(c) + sqrt(s))^2 above the cost, so that much is charged.
+the Lagrangian and the cost there. The limit is (sqrt(c) + sqrt(s))^2 above the cost, and a reserve makes up that much.
 """
 
 import math
@@ -38,6 +38,7 @@ class DualBound(NamedTuple):
     terms: float  # the sum of the magnitudes that `value` was added up from
     duals: Duals  # in the dual cones, with g as the multipliers of the bounds
     charges: Array  # each column's share of `value`
+    reserve: float = 0.0  # for the way to infinity, on top of `value`. It at most doubles the gap.
 
 
 def dual_bound(
@@ -53,11 +54,12 @@ def dual_bound(
     charges = np.where(forgiven, 2 * worth, charges)
     value = float(charges.sum())
     outward = float(worth @ forgiven)
-    if outward > 0:
+    reserve = 0.0
+    if outward > 0 and value < math.inf:
         slack = max(value - outward - float(cost @ point), 0.0)
-        value = min(value + 2 * math.sqrt(outward * slack), in_full)
+        reserve = min(2 * math.sqrt(outward * slack), in_full - value)
     size = float(terms @ np.abs(point))
-    return DualBound(_or_infinite(value + ROUNDING * size), size, duals, charges)
+    return DualBound(_or_infinite(value + ROUNDING * size), size, duals, charges, reserve)
 
 
 def farkas_bound(region: Region, duals: Duals, box: Box | None = None) -> DualBound:
