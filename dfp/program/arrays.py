@@ -10,18 +10,32 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
+from scipy.sparse._sparsetools import csr_matvec
 
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = sp.csr_array
 _INDEX = np.dtype(np.int32)
+_REAL = np.dtype(float)
 MOST_DENSE = 1e6  # the most entries that a sparse matrix may be spread over for a dense product
 _FEW_ENTRIES = 2000  # above this, SciPy's checks no longer show beside the work
 _BLANK = {name: value for name, value in vars(sp.csr_array((1, 1))).items() if "_has_" not in name}
 
 
+class _Rows(sp.csr_array):
+    """Its product with a vector goes straight to SciPy's kernel."""
+
+    def __matmul__(self, other: Any) -> Any:
+        height, width = self._shape
+        if type(other) is not np.ndarray or other.shape != (width,) or not other.dtype is self.data.dtype is _REAL:
+            return super().__matmul__(other)
+        result = np.zeros(height)
+        csr_matvec(height, width, self.indptr, self.indices, self.data, other, result)
+        return result
+
+
 def csr(data: Array, indices: Array, indptr: Array, width: int) -> Matrix:
     """A matrix from parts known to be valid, by copying a blank one, which skips the checks."""
-    matrix = object.__new__(sp.csr_array)
+    matrix = object.__new__(_Rows)
     matrix.__dict__ = {
         **_BLANK,
         "data": data,

@@ -36,7 +36,7 @@ def is_least_norm(region: Region, cost: Array) -> bool:
     if len(region.cones) != 1 or region.cones[0].kind != "soc" or conic.indptr[1] != 1 or conic.data[0] <= 0:
         return False
     head = conic.indices[0]
-    if head in conic.indices[1:] or head in region.rows.indices:
+    if np.count_nonzero(conic.indices == head) > 1 or np.count_nonzero(region.rows.indices == head):
         return False
     is_whole_cost = cost[head] < 0 and np.count_nonzero(cost[1:]) == 1
     return bool(is_whole_cost and region.lower[head] <= 0 and region.upper[head] == np.inf)

@@ -29,8 +29,9 @@ _TIGHT = {**dict.fromkeys([*_SYMMETRIC, "tol_infeas_rel"], 1e-12), "static_regul
 _CAUTIOUS = {**_USUAL, "tol_feas": 1e-10, "max_step_fraction": 0.8, "equilibrate_enable": False, "max_iter": 500}
 _BALANCED = {**_SYMMETRIC, "equilibrate_enable": False}  # for data that dfp has conditioned
 
-# Refining each step takes a third of the time, and a problem like one that was just solved seldom needs it.
+# Refining each step takes a third of the time. A long linear program seldom needs it, nor one like the last solved.
 _UNREFINED = {"iterative_refinement_enable": False}
+_MANY_ROWS = 1000
 
 # CVXPY takes these itself. The first changes nothing here, as the checker sees every answer, whatever its status.
 _CVXPY_OPTIONS = ("accept_unknown", "use_quad_obj")
@@ -143,6 +144,8 @@ def _preset(region: Region, effort: int) -> Mapping[str, Any]:
         return _CAUTIOUS
     if effort == BALANCED_TRY:
         return _BALANCED
+    if region.is_linear and len(region.equal) >= _MANY_ROWS:
+        return {**_LINEAR, **_UNREFINED}
     if region.is_linear:
         return _LINEAR
     if len(region.cone_rows.exp):

@@ -111,7 +111,7 @@ class _Fit:
         width = len(free)
         weights = arrays.csr(self._weights, self._indices, self._indptr, width)
         logs = arrays.csr(self._logs * self._weights, self._indices, self._indptr, width)
-        transposed = weights.T
+        transposed = arrays.transposed(weights)
         group_logs = logs @ np.ones(width)
         group_weights = np.maximum(weights @ np.ones(width), _SLACK_WEIGHT)
         reach = _reach(box)
