@@ -278,3 +278,26 @@ def test_a_least_ratio_of_zero_with_three_singular_matrices(floor):
         result = dfp.solve(problem)
     assert result.status == ("unattained" if floor else "optimal")
     assert result.value == near(0.0, 1e-5, 1e-7)
+
+
+def test_a_best_ray_that_runs_beside_a_half_plane_without_the_origin():
+    x = cp.Variable(2)
+    ratio = cp.quad_form(x, np.diag([1.0, 3.0])) / (cp.sum_squares(x) + 1)
+    assert_unattained(cp.Problem(cp.Maximize(ratio), [x[0] <= -2]), 3)
+
+
+@seeds(10)
+def test_a_half_plane_that_cuts_off_the_best_point(seed):
+    """The best that is left is on its edge or at infinity, and each of those is an eigenvalue."""
+    rng = np.random.default_rng(seed)
+    N = np.diag([0.0, 0.0, 10.0]) + (square := rng.standard_normal((3, 3))) + square.T
+    top = np.linalg.eigh(N)[1][:, -1]
+    edge = top[0] / top[2] + 20
+    on_edge = np.array([[0, edge], [1, 0], [0, 1]])
+    best_on_edge = scipy.linalg.eigvalsh(on_edge.T @ N @ on_edge, on_edge.T @ on_edge)[-1]
+    best = max(best_on_edge, np.linalg.eigvalsh(N[:2, :2])[-1])
+    x = cp.Variable(2)
+    numerator = cp.quad_form(x, N[:2, :2]) + 2 * N[2, :2] @ x + N[2, 2]
+    result = quiet(cp.Maximize(numerator / (cp.sum_squares(x) + 1)), [x[0] >= edge])
+    assert result.status == ("optimal" if best == best_on_edge else "unattained")
+    assert result.value == near(best)

@@ -113,15 +113,25 @@ def _from_infinity(pencil: Pencil, top: Top, claim: Claim) -> Claim:
     size = np.abs(pencil.n).max() + abs(claim.value) * np.abs(pencil.d).max()
     space = vectors[:, values <= DIRECT_SOLVE_TOL * size]
     constants = pencil.on_first_basis(space)[-1]
-    if np.abs(constants).max(initial=0.0) > CERTIFICATE_TOL:
+    if len(constants) > 1 and np.abs(constants).max() > CERTIFICATE_TOL:
         other = space @ constants
         if pencil.g is not None:
-            other = on_boundary(z, other, pencil.g, pencil.n - claim.value * pencil.d)
+            # Both vectors on the boundary are optimal, and under a linear constraint one of them is z itself.
+            other = on_boundary(z, other, pencil.g, np.outer(pencil.towards_constant, pencil.towards_constant))
         return replace(claim, point=pencil.lifted(other))
-    step = _into_constraint(pencil, z, _SHOWN_CONSTANT * np.linalg.norm(z) * pencil.towards_constant)
+    step = _into_constraint(pencil, z, _SHOWN_CONSTANT * np.linalg.norm(z) * _towards_point(pencil))
     start = pencil.lifted(z + step)
     ray = np.append(pencil.lifted(z)[:-1], 0.0) * np.sign(start[-1])
     return replace(claim, end=Termination.UNATTAINED, point=start, path_end=ray, note=_RUNS_OFF)
+
+
+def _towards_point(pencil: Pencil) -> Array:
+    """A vector with a constant part, inside the constraint if need be, as a ray may run parallel to its boundary."""
+    constant = pencil.towards_constant
+    if pencil.g is None or pencil.equal or constant @ pencil.g @ constant >= 0:
+        return constant
+    inside = top_eigenpair(pencil.g)[1]
+    return inside if abs(constant @ inside) > SMALL_VALUE else constant
 
 
 def _from_edge(pencil: Pencil, z: Array, claim: Claim) -> Claim:
