@@ -103,6 +103,13 @@ def test_singular_denominators_get_true_statuses(axes, seed):
     assert_schur_complement_decides(N, turn)
 
 
+@pytest.mark.parametrize("seed", [98, 140])
+def test_a_singular_denominator_whose_last_pivot_is_large(seed):
+    rng = np.random.default_rng(seed)
+    N = pencil(rng, 3)[0]
+    assert_schur_complement_decides(N, np.linalg.qr(rng.standard_normal((3, 3)))[0])
+
+
 def test_a_singular_denominator_that_rounding_lets_cholesky_factor():
     N = np.array([[-0.157, -1.172, -0.744], [-1.172, 1.561, 0.833], [-0.744, 0.833, 2.223]])
     turn = np.array(

@@ -43,7 +43,7 @@ def solve_dense(pencil: Pencil, state: SearchState) -> Claim | None:
         return empty
     if not _has_interior(pencil):
         return None
-    if is_definite(pencil.d):
+    if _is_clearly_definite(pencil.d):
         top = pencil.top(pencil.n, pencil.d)
         bound = _least_bound(pencil, top, state)
         if bound.value < np.inf:
@@ -52,8 +52,13 @@ def solve_dense(pencil: Pencil, state: SearchState) -> Claim | None:
     claim = _make_denominator_positive(pencil) or _pole(pencil)
     if claim is not None:
         return claim
-    top = pencil.top(pencil.n, pencil.d) if is_definite(pencil.d) else _Newton(pencil, state).solve()
+    top = pencil.top(pencil.n, pencil.d) if _is_clearly_definite(pencil.d) else _Newton(pencil, state).solve()
     return _claim(pencil, top, _least_bound(pencil, top, state), state)
+
+
+def _is_clearly_definite(matrix: Array) -> bool:
+    """Rounding can leave a singular matrix a large last pivot, but not once its diagonal is lowered by as much."""
+    return is_definite(matrix - ROUNDING * np.diag(matrix.diagonal()))
 
 
 def _signed_constraints(pencil: Pencil) -> list[Array]:
