@@ -7,6 +7,7 @@ from dfp.forms.conic.problem import ConicProblem
 from dfp.program import arrays
 from dfp.program.standard import Standard
 from dfp.search.attainment import settle
+from dfp.search.near_zero import with_small_denominators
 from dfp.search.state import SearchState
 from dfp.verify.claim import Claim
 from dfp.verify.solution import Termination
@@ -14,7 +15,7 @@ from dfp.verify.solution import Termination
 
 def finish(problem: Standard, claim: Claim, state: SearchState) -> Claim:
     """Settle attainment, and turn the multipliers of n - q d into those of the ratio."""
-    claim = settle(problem, claim, state)
+    claim = settle(problem, with_small_denominators(problem, claim, state), state)
     if claim.duals is None:
         return claim
     if claim.weights is None or claim.point is None:

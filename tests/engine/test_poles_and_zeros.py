@@ -335,3 +335,14 @@ def test_a_solve_stopped_on_its_way_to_a_pole_gives_no_bound(monkeypatch, attemp
     monkeypatch.setattr("dfp.methods.quasiconvex.settle", interrupted)
     x = cp.Variable(nonneg=True)
     assert quiet(cp.Maximize(cp.sqrt(1000 * x) / x), [x <= 1]).bound == np.inf
+
+
+@pytest.mark.parametrize("rate", [0.5, 0.999, 0.9999, 0.99995, 1.001, 2])
+def test_a_linear_option_that_nearly_ties_with_a_limit_at_zero(rate):
+    """Near zero the logarithm gives 1 for each unit spent, and the other option gives `rate` anywhere."""
+    x = cp.Variable(nonneg=True)
+    y = cp.Variable(nonneg=True)
+    result = quiet(cp.Maximize((cp.log(1 + x) + rate * y) / (x + y)), [x + y <= 1])
+    assert result.bound >= max(rate, 1) - 1e-6
+    assert result.value == near(max(rate, 1), 1e-4)
+    assert (result.status == "optimal") == (rate > 1)
