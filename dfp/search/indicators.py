@@ -14,7 +14,7 @@ from dfp.program import arrays
 from dfp.program.arrays import Array
 from dfp.program.region import Region
 from dfp.program.standard import Standard
-from dfp.program.tolerances import SOLVER_NOISE
+from dfp.program.tolerances import INTEGRALITY_TOL, SOLVER_NOISE
 from dfp.verify.box import proved_box, tighten_box
 from dfp.verify.multipliers import Box
 
@@ -68,6 +68,17 @@ class Indicators:
         if not count or (self._counts @ lower >= self._largest_counts).all():  # there is room for any one more
             return lower, upper
         return tighten_box(self._counts, np.zeros(count), np.full(count, np.inf), (lower, upper), self._integer)
+
+    def exclusive(self, lower: Array, upper: Array, column: int) -> Array:
+        """The open h that share a cap with this one, if it has room for only one of them. Else none."""
+        counts = self._counts
+        rooms = counts @ lower
+        for row in arrays.row_of_entry(counts)[counts.indices == column]:
+            needs = -arrays.to_vector(counts, row) * (lower < upper)
+            (members,) = (needs > 0).nonzero()
+            if len(members) > 1 and 2 * needs[members].min() > rooms[row] + needs.max() * INTEGRALITY_TOL:
+                return members
+        return np.zeros(0, int)
 
     def bounds(self, lower: Array, upper: Array) -> Box:
         """With what the bounds of each h imply for its x."""

@@ -94,6 +94,15 @@ def _halves(box: Box, j: int, cut: float) -> tuple[Box, Box]:
     return (lower, below), (above, upper)
 
 
+def _dealt(box: Box, rivals: Array) -> list[Box]:
+    """At most one of these can be on, so it is at an even place among them or at an odd one."""
+    lower, upper = box
+    halves = [(lower, upper.copy()), (lower, upper.copy())]
+    halves[0][1][rivals[1::2]] = 0.0
+    halves[1][1][rivals[::2]] = 0.0
+    return halves
+
+
 class _Search:
     """Expands nodes, and keeps what their relaxations found besides points."""
 
@@ -132,7 +141,7 @@ class _Search:
             return Expansion(bound, _split_blindly(box))
         self._round(relaxed.point, lower, upper, bound)
         parent = replace(relaxed, duals=None) if relaxed.end is Termination.SOLVED else None
-        return Expansion(bound, [_Node(half, parent) for half in self._branch(box, relaxed.point[self._columns])])
+        return Expansion(bound, [_Node(half, parent) for half in self._branch(lower, upper, relaxed.point)])
 
     def _ends_branch(self, relaxed: Claim, *, is_leaf: bool) -> bool:
         """Whether the relaxation shows that the node has no point that counts."""
@@ -201,14 +210,21 @@ class _Search:
             if self._state.update_incumbent(point, fixed.value):
                 self.best = replace(fixed, point=point)
 
-    def _branch(self, box: Box, values: Array) -> list[Box]:
+    def _branch(self, lower: Array, upper: Array, point: Array) -> list[Box]:
         """The weightiest open indicator is the one whose loss costs most, so both of its branches soon close."""
+        box = (lower[self._columns], upper[self._columns])
+        values = point[self._columns]
         is_open = self._is_indicator & (box[0] < box[1]) & (values < 1 - INTEGRALITY_TOL)
         shares = np.where(is_open, values, 0.0)
         others_fractional = fractionality(values)[~self._is_indicator].max(initial=0.0) > INTEGRALITY_TOL
         if shares.max() <= SOLVER_NOISE or others_fractional:
             return split(box, values)
-        off, on = _halves(box, int(np.argmax(shares * self._indicators.weights[self._columns])), 0.0)
+        weights = shares * self._indicators.weights[self._columns]
+        j = int(np.argmax(weights))
+        rivals = self._columns.searchsorted(self._indicators.exclusive(lower, upper, self._columns[j]))
+        if np.count_nonzero(weights[rivals]) > 1:
+            return _dealt(box, rivals[np.argsort(-weights[rivals], kind="stable")])
+        off, on = _halves(box, j, 0.0)
         return [on, off]
 
     def _solve(self, problem: Standard) -> Claim | None:
