@@ -170,6 +170,8 @@ def test_the_multiplier_of_a_ball():
 
 OFF_CENTRE = {
     "a ball around the origin": lambda x: cp.sum_squares(x - 1) <= 9,
+    "a half-plane through the origin": lambda x: x[0] + 2 * x[1] <= 0,
+    "its other side": lambda x: x[0] + 2 * x[1] >= 0,
     "a half-plane without the origin": lambda x: x[0] + 2 * x[1] <= -3,
     "outside a ball": lambda x: cp.sum_squares(x - 1) >= 9,
 }

@@ -140,6 +140,8 @@ class _FeasibleMultiple:
             if len(roots):
                 positive = roots[roots > 0]
                 return np.append(x * (positive.min() if len(positive) else roots.max()), 1.0)
+            if image[-1] < 0:  # a half-space through the origin holds the opposite direction
+                x = -x
         return np.append(x * self._free_length / (np.linalg.norm(x) or 1.0), 1.0)
 
 
